@@ -1,0 +1,1 @@
+"""Hydra config groups, packaged so that the commands work from any folder."""

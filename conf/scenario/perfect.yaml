@@ -1,0 +1,4 @@
+# The forecast comes true.
+name: perfect
+bias: [1, 1]
+factor: [1, 1]

@@ -1,0 +1,1 @@
+"""Feeders, physics, scenarios and the plant."""

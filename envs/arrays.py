@@ -1,0 +1,34 @@
+"""Array types, and row-wise operations on named tuples of batched arrays."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+Batch = TypeVar("Batch", bound=tuple[Any, ...])
+
+
+def take(batch: Batch, rows: Any) -> Batch:
+    """Index the first axis of every field."""
+    return type(batch)(*(field[rows] for field in batch))
+
+
+def stack(batches: Sequence[Batch]) -> Batch:
+    """Give every field a new first axis that runs over `batches`."""
+    return type(batches[0])(*(np.stack(fields) for fields in zip(*batches, strict=True)))
+
+
+def concatenate(batches: Sequence[Batch], axis: int = 0) -> Batch:
+    """Join every field along an axis that it already has."""
+    joined = (np.concatenate(fields, axis) for fields in zip(*batches, strict=True))
+    return type(batches[0])(*joined)
+
+
+def merge_leading_axes(batch: Batch) -> Batch:
+    """Turn fields of shape (steps, scenarios, ...) into (steps * scenarios, ...)."""
+    return type(batch)(*(f.reshape(f.shape[0] * f.shape[1], *f.shape[2:]) for f in batch))

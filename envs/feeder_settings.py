@@ -1,0 +1,105 @@
+"""What a feeder's YAML file may say. Device defaults are the paper's Table I."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from envs.settings import Settings
+
+Efficiency = Annotated[float, Field(gt=0, le=1)]
+
+
+class UnitSettings(Settings):
+    """What all generating units have."""
+
+    bus: str
+    name: str | None = None  # default: the kind and the bus, such as mt_56
+    q_max_kvar: NonNegativeFloat = 35
+
+
+class TurbineSettings(UnitSettings):
+    """A microturbine (MT). It starts at zero output, which is also its minimum."""
+
+    p_max_kw: PositiveFloat = 250
+    ramp_up_kw_per_h: PositiveFloat = 25
+    ramp_down_kw_per_h: PositiveFloat = 30
+    fuel: NonNegativeFloat = 930  # E, in any unit
+    fuel_per_kwh: PositiveFloat = 0.9  # τ
+    cost_per_kwh: NonNegativeFloat = 0.75
+    quadratic_cost: NonNegativeFloat = 0  # per kW² and hour
+    droop: bool = False
+    droop_hz: PositiveFloat = 1.0  # fall in frequency from no load to p_max_kw
+    droop_pu: PositiveFloat = 0.05  # fall in voltage from zero Q to q_max_kvar
+
+    @model_validator(mode="after")
+    def _droop_needs_reactive_power(self) -> Self:
+        if self.droop and self.q_max_kvar == 0:
+            raise ValueError("a droop unit holds the voltage, so it needs q_max_kvar above 0")
+        return self
+
+
+class StorageSettings(UnitSettings):
+    """An energy storage system (ESS)."""
+
+    charge_max_kw: PositiveFloat = 25
+    discharge_max_kw: PositiveFloat = 25
+    charge_efficiency: Efficiency = 0.9
+    discharge_efficiency: Efficiency = 0.9
+    energy_min_kwh: NonNegativeFloat = 30
+    energy_max_kwh: PositiveFloat = 900
+    energy_start_kwh: NonNegativeFloat = 665
+
+    @model_validator(mode="after")
+    def _starts_within_its_range(self) -> Self:
+        if not self.energy_min_kwh <= self.energy_start_kwh <= self.energy_max_kwh:
+            raise ValueError(
+                f"energy_start_kwh ({self.energy_start_kwh:g}) must lie between energy_min_kwh "
+                f"({self.energy_min_kwh:g}) and energy_max_kwh ({self.energy_max_kwh:g})"
+            )
+        return self
+
+
+class RenewableSettings(UnitSettings):
+    """A wind or solar unit (RES)."""
+
+    p_max_kw: PositiveFloat = 200
+    q_max_kvar: NonNegativeFloat = 70
+
+
+class Rules(Settings):
+    """The horizon, the operating limits and the score's coefficients."""
+
+    steps: int = Field(24, ge=1, le=2016)  # T
+    step_hours: float = Field(1.0, gt=0, le=24)  # Δt
+    v_min_pu: float = Field(0.95, gt=0, lt=1)
+    v_max_pu: float = Field(1.05, gt=1, lt=2)
+    no_load_hz: PositiveFloat = 60.5  # where every droop unit's output is zero
+    f_min_hz: PositiveFloat = 59.5
+    f_max_hz: PositiveFloat = 60.5
+    leeway: float = Field(0.02, ge=0, le=1)  # ε: the fall in pickup that a step allows
+    shed_penalty: NonNegativeFloat = 5  # times priority, per kWh dropped beyond the leeway
+
+    @model_validator(mode="after")
+    def _starts_within_the_frequency_band(self) -> Self:
+        if not self.f_min_hz < self.no_load_hz <= self.f_max_hz:
+            raise ValueError(
+                "turbines start at zero, so no_load_hz must lie above f_min_hz and not above "
+                "f_max_hz; for 50 Hz, set them to 50.5, 49.5 and 50.5"
+            )
+        return self
+
+
+class FeederSettings(Rules):
+    """A network file and the devices on it."""
+
+    name: str = Field(min_length=1, max_length=100)
+    network: str  # a bundled network's name, or a path
+    base_kv: PositiveFloat | None = None  # for tables that do not give it
+    load_scale: PositiveFloat = 1
+    device_scale: PositiveFloat = 1  # multiplies every power, energy and fuel figure
+    turbines: tuple[TurbineSettings, ...] = ()
+    storage: tuple[StorageSettings, ...] = ()
+    renewables: tuple[RenewableSettings, ...] = ()
+    priority_cycle: tuple[NonNegativeFloat, ...] = ()  # repeats over loaded buses, ascending
+    priorities: dict[str, NonNegativeFloat] = Field(default_factory=dict)  # by bus
+    load_profile: str | None = None  # a table of demand multipliers, one row per step

@@ -1,0 +1,1 @@
+"""Commands and orchestration: the only place for Hydra, Ray and MLflow."""

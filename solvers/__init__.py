@@ -1,0 +1,1 @@
+"""Controllers, learners and optimisation problems."""

@@ -1,0 +1,48 @@
+"""What every training algorithm offers to a sweep."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+from pydantic import Field
+
+from envs.plant import Plant
+from envs.scenarios import ScenarioSource
+from envs.settings import Settings
+from solvers.policy import Policy
+
+
+class LearnerSettings(Settings):
+    """The settings that all algorithms share."""
+
+    name: str
+    iterations: int = Field(ge=1)  # calls of `Learner.iterate` in a whole run
+    report_every: int = Field(ge=1)  # iterations between validations and checkpoints
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a learner works with."""
+
+    plant: Plant
+    source: ScenarioSource
+    seed: int
+    device: str = "cpu"  # torch's name for it
+    start: Policy | None = None  # a warm start, of the same algorithm and feeder
+
+
+class Learner(Protocol):
+    """One training run. It is built as `SomeLearner(settings, training)`."""
+
+    def iterate(self) -> dict[str, float]:
+        """Train for one iteration and return its metrics, named like `update/kl`."""
+
+    def policy(self) -> Policy:
+        """Return a copy of the policy as it stands."""
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """Return all that a new learner needs to go on exactly as this one would."""
+
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        """Undo `state`."""

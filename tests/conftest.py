@@ -1,0 +1,13 @@
+import os
+
+from hypothesis import settings
+
+# Two test processes share the cores, and nothing here may report to anyone.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+os.environ.update(
+    MLFLOW_DISABLE_TELEMETRY="true", RAY_USAGE_STATS_ENABLED="0", AWS_EC2_METADATA_DISABLED="true"
+)
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
