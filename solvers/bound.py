@@ -1,0 +1,35 @@
+"""The bound: the relaxed problem over the whole horizon, knowing the weather and the outages."""
+
+import numpy as np
+
+from envs.arrays import Array, take
+from envs.errors import InputError
+from envs.feeder import Feeder
+from envs.scenarios import Scenarios
+from envs.signals import initial_state
+from solvers.relaxed.model import Formulation, Outlook
+from solvers.relaxed.planner import ACCURACY, Planner
+
+
+def bounds(feeder: Feeder, scenarios: Scenarios) -> Array:
+    """Return, for each episode, a score that no violation-free controller can beat."""
+    planner = Planner(feeder, Formulation(secant=True, bounding=True))
+    start = take(initial_state(feeder, 1), 0)
+    values = np.zeros(scenarios.size)
+    for episode in range(scenarios.size):
+        outlook = Outlook(0, start, scenarios.actual_kw[episode], scenarios.online[episode])
+        status, plan = planner.solve(outlook)
+        if status == "infeasible":
+            raise InputError(
+                f"feeder {feeder.name}: no controller can run this island within its limits, "
+                "even with every load off. Check the transformer ratios, shunts and current "
+                "limits against the voltage limits and the units' ramps, fuel and q_max_kvar."
+            )
+        if status != "optimal" or plan is None:
+            raise InputError(
+                f"feeder {feeder.name}: neither Clarabel nor SCS could solve the bound (status: "
+                f"{status}). Look for figures in the wrong unit with pipeline.check."
+            )
+        # Round up, past the solver's duality gap and the dead band of the plant's protection.
+        values[episode] = plan.value + 2 * ACCURACY * max(abs(plan.value), plan.score_unit)
+    return values
