@@ -1,0 +1,37 @@
+"""The controllers that need no training, by name."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from envs.errors import InputError, suggestion
+from envs.plant import Plant
+from envs.settings import Settings
+from envs.signals import Controller
+from solvers.greedy import Greedy
+
+BASELINES = ("greedy", "mpc", "mpc_budget", "mpc_full")
+
+
+class BaselineSettings(Settings):
+    """The config group `mpc`."""
+
+    window: int = Field(5, ge=1)  # H, in steps; mpc_full looks to the end of the horizon
+    solver: Literal["clarabel", "scs"] = "clarabel"  # SCS is also Clarabel's fallback
+    hard_leeway: bool = False  # the paper's eq. (13) as a constraint, not at a price
+
+
+def baseline_controller(name: str, plant: Plant, settings: BaselineSettings) -> Controller:
+    """Return one of `BASELINES`."""
+    if name not in BASELINES:
+        raise InputError(f"There is no baseline {name}. {suggestion(name, BASELINES)}")
+    if name == "greedy":
+        return Greedy(plant)
+    from solvers.mpc import Mpc  # CVXPY takes a second to import
+    from solvers.relaxed.model import Formulation
+
+    formulation = Formulation(
+        secant=name != "mpc", rationed=name == "mpc_budget", hard_leeway=settings.hard_leeway
+    )
+    window = plant.feeder.rules.steps if name == "mpc_full" else settings.window
+    return Mpc(plant, window, formulation, settings.solver)
