@@ -1,0 +1,1 @@
+"""`algo=cpo`: constrained policy optimisation over whole episodes, through the decoder."""

@@ -1,0 +1,135 @@
+"""The training loop of `algo=cpo`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from envs.arrays import Array
+from solvers.cpo import network
+from solvers.cpo.fisher import Fisher, fisher_factors, mean_kl, natural_gradients, solve_in_span
+from solvers.cpo.pathwise import Sample, Simulator
+from solvers.cpo.settings import CpoSettings
+from solvers.learner import Training
+from solvers.policy import Layer, Policy
+
+
+class CpoLearner:
+    """A `Learner`. All randomness derives from the seed and the update's number."""
+
+    def __init__(self, settings: CpoSettings, training: Training) -> None:
+        self.settings, self.training = settings, training
+        self.simulator = Simulator(training.plant, settings.gamma)
+        features = self.simulator.features
+        if training.start is None:
+            sizes = (features.size, *settings.hidden, self.simulator.decoder.size)
+            layers = network.initial_weights(sizes, features.tripped, training.seed)
+        else:
+            layers = [np.column_stack(layer) for layer in training.start.layers]
+        self.weights = [self._tensor(layer) for layer in layers]
+        self.momentum = [torch.zeros_like(layer) for layer in self.weights]
+        self.fisher = Fisher([], [])
+        self.update = 0
+
+    def iterate(self) -> dict[str, float]:
+        """Sample, linearise, solve the QCLP, and search along its step."""
+        settings = self.settings
+        sample, noise = self.explore()
+        gradients = self.simulator.gradients(self.weights, sample)
+        for average, layer in zip(self.momentum, gradients, strict=True):
+            layer[0] = average.lerp_(layer[0], 1 - settings.momentum)
+        if self.update % settings.fisher_period == 0:
+            inputs = sample.layer_inputs()
+            self.fisher = fisher_factors(self.weights, inputs, settings.noise, settings.damping)
+
+        trust_region = settings.trust_region * (1 - self.update / settings.iterations) ** 2
+        natural, gram = natural_gradients(self.fisher, gradients)
+        offsets = sample.rows + settings.margin
+        coefficients, step = solve_in_span(gram.numpy(force=True), offsets, trust_region)
+        direction = [torch.tensordot(self._tensor(coefficients), layer, 1) for layer in natural]
+        length, kl = self._line_search(sample, noise, direction, trust_region)
+        self.update += 1
+
+        episodes, names = sample.trajectory.episodes(), [f.name for f in sample.families]
+        return {
+            "train/score": float(episodes.score.mean()),
+            "train/violations": float(episodes.violations.sum(axis=1).mean()),
+            "update/kl": kl,
+            "update/step_length": length,
+            "update/recovery": float(not step.feasible),
+            **{f"constraint/{n}": float(c) for n, c in zip(names, offsets, strict=True)},
+            **{f"active/{n}": float(m > 0) for n, m in zip(names, step.multipliers, strict=True)},
+        }
+
+    def explore(self) -> tuple[Sample, Array]:
+        """Draw this update's scenarios and exploration noise, and run the policy on them."""
+        settings, seed = self.settings, self.training.seed
+        scenarios = self.training.source.draw("train", settings.episodes, seed, self.update)
+        shape = (self.training.plant.feeder.rules.steps, scenarios.size, len(self.weights[-1]))
+        noise = np.random.default_rng([seed, self.update]).normal(0, settings.noise, shape)
+        return self.simulator.sample(self.weights, scenarios, noise), noise
+
+    def _line_search(
+        self, sample: Sample, noise: Array, direction: list[Tensor], trust_region: float
+    ) -> tuple[float, float]:
+        """Take the longest acceptable step, on the same episodes; return its length and KL."""
+        settings = self.settings
+        features = sample.layer_inputs()[0]
+        mean = network.forward(self.weights, features)[0]
+        length, tries = 1.0, 0
+        while tries <= settings.backtracks:
+            weights = [w + length * d for w, d in zip(self.weights, direction, strict=True)]
+            kl = float(mean_kl(mean, network.forward(weights, features)[0], settings.noise))
+            if not np.isfinite(kl):
+                raise FloatingPointError("the policy's step is not finite")
+            if 2 * kl > trust_region:  # δ bounds twice the KL divergence
+                length *= 0.98 * (trust_region / (2 * kl)) ** 0.5
+                continue
+            candidate = self.simulator.sample(weights, sample.scenarios, noise)
+            if is_acceptable(sample, candidate, settings.margin):
+                self.weights = weights
+                return length, kl
+            length, tries = length / 2, tries + 1
+        for average in self.momentum:
+            average.zero_()
+        return 0.0, 0.0
+
+    def _tensor(self, values: NDArray[Any]) -> Tensor:
+        return torch.tensor(values, dtype=torch.float32, device=self.training.device)
+
+    def policy(self) -> Policy:
+        """See `Learner`."""
+        matrices = [layer.numpy(force=True).astype(float) for layer in self.weights]
+        layers = tuple(Layer(matrix[:, :-1].copy(), matrix[:, -1].copy()) for matrix in matrices)
+        return Policy("cpo", self.training.plant.feeder, layers)
+
+    def _groups(self) -> dict[str, list[Tensor]]:
+        return {"weights": self.weights, "momentum": self.momentum, **self.fisher._asdict()}
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """See `Learner`."""
+        return {"update": np.array([self.update])} | {
+            f"{name}.{number}": tensor.numpy(force=True).copy()
+            for name, group in self._groups().items()
+            for number, tensor in enumerate(group)
+        }
+
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        """See `Learner`."""
+        self.update = int(state["update"][0])
+        for name, group in self._groups().items():
+            count = sum(key.startswith(f"{name}.") for key in state)
+            group[:] = [self._tensor(state[f"{name}.{number}"]) for number in range(count)]
+
+
+def is_acceptable(before: Sample, after: Sample, margin: float) -> bool:
+    """Accept a step that lessens a broken margin, or gains reward and breaks no limit further.
+
+    The QCLP aims at `margin` inside each limit, which leaves that much room for curvature.
+    """
+    if np.maximum(after.rows + margin, 0).sum() < np.maximum(before.rows + margin, 0).sum():
+        return True
+    return after.reward > before.reward and bool((after.rows <= np.maximum(before.rows, 0)).all())

@@ -1,0 +1,187 @@
+"""Compiled stages of the decoder: wishes, the balance, and the sharing of load and Q."""
+
+import numpy as np
+from numba import njit
+
+from envs.arrays import Array, Indices, Mask
+
+TURBINE, STORAGE, RENEWABLE, LOAD = range(4)  # kinds of slot
+LOW, HIGH, WISH, ZERO = range(4)  # rows of the levels, as in `limits`; ZERO is not stored
+EMBEDDED, ALL_LOADS = -2, -1  # the last two slots
+
+# Who moves, and to which level, until the gap is closed. Loads are negative injections, so
+# their HIGH is the least pickup that the leeway allows, and beyond it they are shed.
+SHORTFALL = ((STORAGE, HIGH), (TURBINE, HIGH), (LOAD, HIGH), (LOAD, ZERO))
+SURPLUS = ((TURBINE, LOW), (STORAGE, LOW), (RENEWABLE, LOW), (LOAD, LOW))
+
+kernel = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+
+
+@kernel
+def wish(
+    levels: Array,
+    kind: Indices,
+    scale_kw: Array,
+    action: Array,
+    available_kw: Array,
+    forecast_kw: Array,
+    floor: Array,
+    demand_kw: Array,
+    embedded_kw: float,
+) -> tuple[Indices, Array]:
+    """Complete `levels` in place, so that row WISH holds what the action asks of each slot.
+
+    The loads wish for what the sources wish to give, counting renewables halfway between
+    their output now and their mean forecast.
+
+    Returns:
+        The row that set each wish (LOW or HIGH where it was clipped), and its slope by the action.
+    """
+    count, steps_left, renewables = forecast_kw.shape
+    slots = len(kind)
+    origin, by_action = np.full((count, slots), WISH), np.zeros((count, slots))
+    for row in range(count):
+        level = levels[row]
+        level[HIGH, slots - 2 - renewables : EMBEDDED] = available_kw[row]
+        level[HIGH, EMBEDDED] = embedded_kw
+        level[LOW, ALL_LOADS] = -demand_kw.sum()
+        for load in range(len(demand_kw)):
+            level[HIGH, ALL_LOADS] -= floor[row, load] * demand_kw[load]
+        supply = embedded_kw + (available_kw[row].sum() + forecast_kw[row].sum() / steps_left) / 2
+
+        for slot in range(slots):
+            if kind[slot] == RENEWABLE:
+                used = 1 / (1 + np.exp(-8 - 4 * action[row, slot]))
+                level[WISH, slot] = used * level[HIGH, slot]
+                by_action[row, slot] = 4 * used * (1 - used) * level[HIGH, slot]
+                continue
+            prior = -supply if kind[slot] == LOAD else level[WISH, slot]
+            level[WISH, slot] = prior + scale_kw[slot] * action[row, slot]
+            if level[WISH, slot] <= level[LOW, slot]:
+                origin[row, slot] = LOW
+            elif level[WISH, slot] >= level[HIGH, slot]:
+                origin[row, slot] = HIGH
+            else:
+                by_action[row, slot] = scale_kw[slot]
+            level[WISH, slot] = level[origin[row, slot], slot]
+            supply += level[WISH, slot]
+    return origin, by_action
+
+
+@kernel
+def close_gap(levels: Array, kind: Indices, loss_kw: Array) -> tuple[Array, Array, Array]:
+    """Move slots from their wishes, tier by tier and in proportion, until they sum to the loss.
+
+    Returns:
+        Each slot's power; its weights on the rows of `levels`; and its slope by the loss.
+    """
+    count, _, slots = levels.shape
+    power, by_loss = levels[:, WISH].copy(), np.zeros((count, slots))
+    weights = np.zeros(levels.shape)
+    weights[:, WISH] = 1.0
+    for row in range(count):
+        gap = loss_kw[row] - power[row].sum()
+        for movers, target in SHORTFALL if gap > 0 else SURPLUS:
+            room = 0.0
+            for slot in range(slots):
+                limit = 0.0 if target == ZERO else levels[row, target, slot]
+                by_loss[row, slot] = limit - power[row, slot] if kind[slot] == movers else 0.0
+                room += by_loss[row, slot]
+            enough = abs(room) > abs(gap)
+            part = gap / room if enough else 1.0
+            for slot in range(slots):
+                if kind[slot] == movers:
+                    power[row, slot] += part * by_loss[row, slot]
+                    for which in range(3):
+                        weights[row, which, slot] *= 1 - part
+                        weights[row, which, slot] += part * (which == target)
+                    by_loss[row, slot] = by_loss[row, slot] / room if enough else 0.0
+            if enough:
+                break
+            gap -= room
+    return power, weights, by_loss
+
+
+@kernel
+def _water_level(preference: Array, low: Array, high: Array, demand: Array, total: float) -> float:
+    """Solve Σ demand · clip(level + preference, low, high) = total, by safeguarded Newton."""
+    under, over = -preference.max(), 1 - preference.min()
+    level, tolerance = (under + over) / 2, 1e-12 * demand.sum()
+    for _ in range(100):
+        excess, slope = -total, 0.0
+        for i in range(len(demand)):
+            wanted = level + preference[i]
+            excess += demand[i] * min(max(wanted, low[i]), high[i])
+            slope += demand[i] * ((low[i] < wanted) & (wanted < high[i]))
+        if abs(excess) <= tolerance:
+            break
+        under, over = (under, level) if excess > 0 else (level, over)
+        level = level - excess / slope if slope > 0 else over
+        if not under < level < over:
+            level = (under + over) / 2
+    return level
+
+
+@kernel
+def share_load(
+    power: Array, levels: Array, preference: Array, floor: Array, demand_kw: Array, consumes: Mask
+) -> tuple[Array, Mask, Mask]:
+    """Share the loads' slot among them: one water level plus each load's own preference.
+
+    Pickups stay at or above their floors unless the total forces shedding.
+
+    Returns:
+        The pickups; which of them follow the water level; and which rest on their floor.
+    """
+    count, loads = floor.shape
+    pickup = np.empty((count, loads))
+    free, on_floor = np.zeros((count, loads), np.bool_), np.zeros((count, loads), np.bool_)
+    zeros, ones = np.zeros(loads), np.ones(loads)
+    for row in range(count):
+        total = -power[row, ALL_LOADS]
+        full, least = -levels[row, LOW, ALL_LOADS], -levels[row, HIGH, ALL_LOADS]
+        rounding = 1e-10 * full
+        shedding = total < least - rounding
+        low, high = (zeros, floor[row]) if shedding else (floor[row], ones)
+        if total >= full - rounding:
+            level = 1e300
+        elif total <= (0.0 if shedding else least) + rounding:
+            level = -1e300
+        else:
+            level = _water_level(preference[row], low, high, demand_kw, total)
+        on_offer = levels[row, HIGH, EMBEDDED]
+        embedded = power[row, EMBEDDED] / on_offer if on_offer > 0 else 1.0
+        for i in range(loads):
+            wanted = level + preference[row, i]
+            pickup[row, i] = min(max(wanted, low[i]), high[i]) if consumes[i] else embedded
+            free[row, i] = consumes[i] & (low[i] < wanted) & (wanted < high[i])
+            on_floor[row, i] = consumes[i] & (pickup[row, i] == floor[row, i])
+    return pickup, free, on_floor
+
+
+@kernel
+def share_reactive(
+    need_kvar: Array, tilt: Array, q_max_kvar: Array, online: Mask
+) -> tuple[Array, Array, Array]:
+    """Give each unit tanh(artanh(b) + action) of its rating, with b the need over all ratings.
+
+    Args:
+        tilt: tanh of the action, (scenarios, units).
+
+    Returns:
+        Q, and its slopes by the action and by the need.
+    """
+    q, by_action, by_need = np.zeros(tilt.shape), np.zeros(tilt.shape), np.zeros(tilt.shape)
+    for row in range(len(tilt)):
+        capacity = 1e-300
+        for unit, rating in enumerate(q_max_kvar):
+            capacity += rating * online[row, unit]
+        b = min(max(need_kvar[row] / capacity, -0.9), 0.9)
+        for unit, rating in enumerate(q_max_kvar):
+            if online[row, unit]:
+                t = tilt[row, unit]
+                q[row, unit] = rating * (b + t) / (1 + b * t)
+                slope = rating * (1 - t * t) / (1 + b * t) ** 2
+                by_action[row, unit] = slope * (1 - b * b)
+                by_need[row, unit] = slope / capacity if abs(b) < 0.9 else 0.0
+    return q, by_action, by_need
