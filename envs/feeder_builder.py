@@ -1,6 +1,5 @@
 """From a feeder's settings to a valid `Feeder`."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,6 +19,7 @@ from envs.feeder_settings import (
 )
 from envs.network import Network
 from envs.readers import read_load_profile, read_network
+from envs.readers.text import natural_order
 
 SCALED_SUFFIXES = ("_kw", "_kvar", "_kw_per_h", "energy_min_kwh", "_max_kwh", "_start_kwh", "fuel")
 
@@ -32,7 +32,9 @@ def build_feeder(settings: FeederSettings) -> Feeder:
             "feeder.turbines: no droop unit, so nothing holds the island's frequency and "
             "voltage. Give at least one turbine `droop: true`."
         )
-    network = read_network(settings.network, settings.base_kv, island_of=droop_buses)
+    units = (*settings.turbines, *settings.storage, *settings.renewables)
+    device_buses = droop_buses + [unit.bus for unit in units]
+    network = read_network(settings.network, settings.base_kv, island_of=device_buses)
 
     mt = _columns(settings, network, "turbines", "mt", TurbineSettings)
     mt["ramp_up_kw"] = mt.pop("ramp_up_kw_per_h") * settings.step_hours
@@ -82,14 +84,9 @@ def _columns(
     return columns
 
 
-def _natural_order(name: str) -> list[int | str]:
-    """Sort bus 9 before bus 10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
-
-
 def _loads(settings: FeederSettings, network: Network) -> Loads:
     loaded = np.flatnonzero((network.load_kw != 0) | (network.load_kvar != 0))
-    bus = np.array(sorted(loaded, key=lambda i: _natural_order(network.buses[i])), dtype=np.int64)
+    bus = np.array(sorted(loaded, key=lambda i: natural_order(network.buses[i])), dtype=np.int64)
     names = tuple(network.buses[i] for i in bus)
     priority = network.priority[bus]
     if settings.priority_cycle:

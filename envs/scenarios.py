@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple, Protocol, Self
+from pathlib import Path
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
@@ -10,10 +11,10 @@ from pydantic import Field, NonNegativeFloat, model_validator
 from envs.arrays import Array, Mask
 from envs.errors import InputError, suggestion
 from envs.feeder import Feeder
+from envs.measured import measured_weather
 from envs.settings import Settings
+from envs.splits import SPLITS, Split
 
-Split = Literal["train", "validation", "test"]
-SPLITS: tuple[Split, ...] = ("train", "validation", "test")
 MEAN_OUTPUT = 67.3 / 200  # of a renewable unit's rating
 
 
@@ -47,6 +48,7 @@ class ScenarioSettings(Settings):
     lull_probability: float = Field(0, ge=0, le=1)  # that all output stops for 1 to 6 steps
     file: str | None = None  # measured forecast and actual series, in place of the above
     sites: dict[str, str] = Field(default_factory=dict)  # renewable unit -> site in the file
+    start_hour: int | None = Field(None, ge=0, le=23)  # of measured windows; default: any
     outages: tuple[Outage, ...] = ()
 
     @model_validator(mode="after")
@@ -55,6 +57,16 @@ class ScenarioSettings(Settings):
             raise ValueError("bias and factor are ranges, so give the lower figure first")
         if self.name == "measured" and self.file is None:
             raise ValueError("measured weather needs a table; add scenario.file=FILE")
+        synthetic, measured = ("bias", "factor", "lull_probability"), ("sites", "start_hour")
+        for key in measured if self.file is None else synthetic:
+            if getattr(self, key) != type(self).model_fields[key].get_default(
+                call_default_factory=True
+            ):
+                kind = "measured" if self.file is None else "synthetic"
+                raise ValueError(
+                    f"{key} acts on {kind} weather only; leave it out, or "
+                    + ("add scenario.file=FILE" if self.file is None else "drop scenario.file")
+                )
         return self
 
 
@@ -128,8 +140,12 @@ class ScenarioSource:
 def build_source(feeder: Feeder, settings: ScenarioSettings) -> ScenarioSource:
     """Check the settings against the feeder, read any measured weather, and return the source."""
     _check_outages(feeder, settings.outages)
-    hours = np.arange(feeder.rules.steps) * feeder.rules.step_hours
-    weather = SyntheticWeather(settings, hours, len(feeder.renewables))
+    weather: Weather
+    if settings.file is None:
+        hours = np.arange(feeder.rules.steps, dtype=float) * feeder.rules.step_hours
+        weather = SyntheticWeather(settings, hours, len(feeder.renewables))
+    else:
+        weather = measured_weather(Path(settings.file), feeder, settings.sites, settings.start_hour)
     return ScenarioSource(feeder, weather, settings.outages)
 
 

@@ -36,13 +36,13 @@ def draw_feeder(
     if lane.max() > depth.max():  # Axes are wider than tall, so the longer side lies across
         points, corners = -points[:, ::-1], -corners[:, ::-1]
     cells = np.ptp(points, axis=0) + 2
-    pitch = ax.bbox.size * 72 / ax.figure.dpi / cells  # points between neighbours
+    pitch = np.array(ax.bbox.size) * 72 / ax.figure.dpi / cells  # points between neighbours
     diameter = float(np.clip(0.7 * pitch.min(), 2.5, 8))
 
     branches = np.stack([points[network.parent], corners, points], axis=1)[1:]
     ax.add_collection(LineCollection(list(branches), colors="0.6", linewidths=diameter / 7))
     colours = "0.3" if bus_values is None else np.asarray(bus_values, dtype=float)
-    dots = ax.scatter(*points.T, s=diameter**2, c=colours, linewidths=0, zorder=2)
+    dots = ax.scatter(points[:, 0], points[:, 1], s=diameter**2, c=colours, linewidths=0, zorder=2)
     if bus_values is not None:
         bar = ax.figure.colorbar(dots, ax=ax, fraction=0.03, pad=0.01)
         bar.set_label(label, parse_math=False)

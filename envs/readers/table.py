@@ -1,0 +1,220 @@
+"""The one reader of tables: CSV in any dialect, and xlsx."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple, SupportsIndex
+
+import numpy as np
+
+from envs.arrays import Array
+from envs.errors import InputError
+from envs.readers import workbook
+from envs.readers.numerals import AMBIGUOUS, decimal_marks, parse_number
+from envs.readers.text import listing, quoted, read_text, too_large
+
+DELIMITERS = ",;\t|"
+HEADER_WITHIN_ROWS = 50
+MISSING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
+
+
+def column_key(title: str) -> str:
+    """Reduce a title to its letters and digits, so that `R (Ω)` is `r_ohm`."""
+    spelt = unicodedata.normalize("NFKC", title).casefold().replace("ω", "ohm").replace("μ", "u")
+    return re.sub(r"[\W_]+", "", spelt)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as trimmed text. Every row is as wide as the header, and none is empty."""
+
+    source: str  # the file, and the sheet if there is one
+    titles: list[str]
+    rows: list[list[str]]
+    row_numbers: list[int]  # as an editor or a spreadsheet shows them
+    usual_decimal_mark: str  # where no cell shows which it is
+    notes: list[str]
+
+    @property
+    def header(self) -> str:
+        """The titles, for a message."""
+        return listing([quoted(title) for title in self.titles])
+
+    def place(self, row: SupportsIndex) -> str:
+        """Name a row for a message."""
+        return f"{self.source}, row {self.row_numbers[row]}"
+
+    def error(self, row: SupportsIndex, column: int, complaint: str) -> InputError:
+        """Return the error for one cell: the file, the row, the value, then `complaint`."""
+        cell = self.rows[row][column]
+        value = quoted(cell) if cell else "empty"
+        return InputError(f"{self.place(row)}: {self.titles[column]} is {value}{complaint}")
+
+    def find(self, *names: str) -> int | None:
+        """Return the column that has one of these names, if any has."""
+        keys = {column_key(name) for name in names}
+        found = [i for i, title in enumerate(self.titles) if column_key(title) in keys]
+        if len(found) > 1:
+            titles = " and ".join(self.titles[i] for i in found[:2])
+            raise InputError(f"{self.source}: the columns {titles} say the same. Remove one.")
+        return found[0] if found else None
+
+    def require(self, *names: str) -> int:
+        """Return the column that has one of these names."""
+        column = self.find(*names)
+        if column is None:
+            raise InputError(
+                f"{self.source}: no column {names[0]}; the header has {self.header}. "
+                "Add it, or rename the column that holds it."
+            )
+        return column
+
+    def cells(self, column: int) -> list[str]:
+        """Return a column as text."""
+        return [row[column] for row in self.rows]
+
+    def numbers(self, column: int, default: float | None = None) -> Array:
+        """Return a column as numbers. Without a default, every cell needs one."""
+        cells = self.cells(column)
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            value = parse_number(cell)
+            if value is None and cell.casefold() in MISSING:
+                value = default
+            if value is None:
+                if cell.startswith("="):
+                    cure = "Save the workbook from a spreadsheet, which stores formulas' results."
+                    raise self.error(row, column, f", a formula with no result. {cure}")
+                raise self.error(row, column, ". Give a number, with no unit or other text.")
+            values[row] = value
+        self._refuse_ambiguous(column, cells)
+        return values
+
+    def _refuse_ambiguous(self, column: int, cells: Sequence[str]) -> None:
+        """Accept 1,234 only where the column, or else the table, has decimal commas."""
+        doubtful = [
+            (row, match) for row, match in enumerate(map(AMBIGUOUS.fullmatch, cells)) if match
+        ]
+        if not doubtful:
+            return
+        marks = decimal_marks(cells) or decimal_marks(cell for row in self.rows for cell in row)
+        for row, match in doubtful:
+            if (marks or {self.usual_decimal_mark}) != {match[1]}:
+                whole = match[0].replace(match[1], "")
+                raise self.error(
+                    row, column,
+                    f", where {match[1]!r} may mark thousands or decimals. "
+                    f"Write {whole} or {match[0]}0.",
+                )  # fmt: skip
+
+    def unused(self, used: Iterable[int | None]) -> list[str]:
+        """Return a note that names the other columns, if there are any."""
+        others = sorted(set(range(len(self.titles))) - set(used))
+        titles = [self.titles[i] or f"number {i + 1}" for i in others if any(self.cells(i))]
+        return [f"Columns of {Path(self.source).name} not used: {listing(titles)}."] * bool(titles)
+
+
+class _Header(NamedTuple):
+    known: int  # titles that the caller knows
+    rows_above: int
+
+
+def read_table(path: Path, is_known: Callable[[str], bool], sheet: str, max_rows: int) -> Table:
+    """Read a table, whose header is the first row with the most known titles.
+
+    Args:
+        is_known: Says whether a title, reduced by `column_key`, is one that the caller reads.
+        sheet: The sheet to take where several of a workbook fit equally well.
+    """
+    if path.suffix.lower() in workbook.SUFFIXES:
+        return _table(*_find_sheet(path, is_known, sheet), ".", [], max_rows)
+    if path.suffix.lower() in (".xls", ".ods", ".xlsb", ".numbers"):
+        raise InputError(f"{path}: this format is not read. Save it as .xlsx or CSV.")
+    text, notes = read_text(path)
+    headers = {d: _find_header(_split(path, text, d, False), is_known) for d in DELIMITERS}
+    delimiter = max(headers, key=lambda d: headers[d].known)
+    rows = _split(path, text, delimiter, True)
+    decimal_mark = "," if delimiter == ";" else "."
+    return _table(str(path), rows, headers[delimiter], decimal_mark, notes, max_rows)
+
+
+def _find_sheet(
+    path: Path, is_known: Callable[[str], bool], preferred: str
+) -> tuple[str, list[list[str]], _Header]:
+    sheets = workbook.read_sheets(path)
+    headers = {name: _find_header(rows, is_known) for name, rows in sheets.items()}
+    most = max((header.known for header in headers.values()), default=0)
+    best = [name for name in sheets if column_key(name) == preferred]
+    best = best or [name for name, header in headers.items() if header.known == most]
+    if len(best) != 1:
+        raise InputError(
+            f"{path}: it is not clear which sheet holds the {preferred} "
+            f"({listing(list(sheets))}). Name that sheet {preferred}."
+        )
+    return f"{path}, sheet {best[0]}", sheets[best[0]], headers[best[0]]
+
+
+def _split(path: Path, text: str, delimiter: str, strict: bool) -> Iterator[list[str]]:
+    """Yield the rows. Unless `strict`, stop at a fault, as a wrong delimiter may cause one."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    start = 1
+    try:
+        for row in reader:
+            last = row[-1] if row else ""
+            if strict and "\n" in last and delimiter in last and text.endswith(last):
+                raise csv.Error
+            yield row
+            start = reader.line_num + 1
+    except csv.Error:
+        if strict:
+            raise InputError(
+                f"{path}, row {start}: a cell runs on, most likely from a quotation mark that "
+                "is not closed. Close it or remove it."
+            ) from None
+
+
+def _find_header(rows: Iterable[list[str]], is_known: Callable[[str], bool]) -> _Header:
+    head = [(i, row) for i, row in enumerate(islice(rows, HEADER_WITHIN_ROWS)) if any(row)]
+    headers = [_Header(sum(is_known(column_key(cell)) for cell in row), i) for i, row in head]
+    return max(headers, key=lambda header: header.known, default=_Header(0, 0))
+
+
+def _trim(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").split())
+
+
+def _table(
+    source: str,
+    raw: Iterable[list[str]],
+    header: _Header,
+    decimal_mark: str,
+    notes: list[str],
+    max_rows: int,
+) -> Table:
+    numbered = islice(enumerate(raw, start=1), header.rows_above, None)
+    trimmed = ((number, [_trim(cell) for cell in row]) for number, row in numbered)
+    filled = ((number, row) for number, row in trimmed if any(row))
+    _, titles = next(filled, (0, []))
+    if not titles:
+        raise InputError(f"{source}: it is empty. Give it a header and rows.")
+    while not titles[-1]:
+        titles.pop()
+    rows, numbers = [], []
+    max_rows = min(max_rows, workbook.MAX_CELLS // len(titles))
+    for number, row in filled:
+        if header.known and any(row[len(titles) :]):
+            raise InputError(
+                f"{source}, row {number}: more cells than the header's {len(titles)}. Give each "
+                "column a title, and put quotation marks around a cell that holds a comma."
+            )
+        if row[: len(titles)] != titles:  # files that were joined repeat the header
+            rows.append(row[: len(titles)] + [""] * (len(titles) - len(row)))
+            numbers.append(number)
+        if len(rows) > max_rows:
+            raise too_large(source, f"{max_rows:,} rows")
+    return Table(source, titles, rows, numbers, decimal_mark, notes)

@@ -1,0 +1,86 @@
+"""Bytes to text, and lists to prose: what every reader shares."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+from envs.errors import InputError
+
+MAX_FILE_BYTES = 50_000_000
+BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content, if it is there and within the size limit."""
+    try:
+        if not path.is_file():
+            found = "this is not a file" if path.exists() else "no such file"
+            raise InputError(f"{path}: {found}. Check the path.")
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise too_large(path, f"{MAX_FILE_BYTES // 10**6} MB")
+    return content
+
+
+def too_large(place: Path | str, limit: str) -> InputError:
+    """Return the error for input beyond a limit."""
+    return InputError(f"{place}: larger than the limit of {limit}. Save only the part you need.")
+
+
+def read_text(path: Path) -> tuple[str, list[str]]:
+    """Return a file's text with plain line ends, and a note if its encoding was a guess."""
+    content, notes = read_bytes(path), []
+    encoding = _marked_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = "" if encoding else content.decode("cp1252", errors="replace")
+        if not text or "\ufffd" in text:
+            raise InputError(f"{path}: its text encoding is unknown. Save it as UTF-8.") from None
+        notes.append(
+            f"{path.name} is not UTF-8 and was read as Windows-1252. "
+            "If names look wrong, save it as UTF-8."
+        )
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\u2212", "-")
+    return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text)), notes
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:200]
+    for high_bytes, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if high_bytes.count(0) > len(head) / 4:
+            return encoding
+    return None
+
+
+def natural_order(name: str) -> tuple[list[int | str], str]:
+    """A sorting key that puts bus 9 before bus 10."""
+    parts = re.split(r"([0-9]{1,18})", name)
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Return the first few names, and how many more there are."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def quoted(cell: object) -> str:
+    """Return a value for a message, cut short if it is long."""
+    text = " ".join(str(cell).split())
+    return f'"{text}"' if len(text) <= 60 else f'"{text[:59]}…"'
