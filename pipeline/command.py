@@ -1,0 +1,46 @@
+"""What all commands share: `--help`, `--cfg`, one clear message per mistake, and exit codes."""
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NoReturn, TypeVar
+
+from envs.errors import InputError
+from pipeline import environment
+
+if TYPE_CHECKING:
+    from pipeline.config import Config
+
+ConfigType = TypeVar("ConfigType", bound="Config")
+
+environment.set_defaults()
+
+INTERRUPTED = 130
+
+
+def run(main: Callable[[ConfigType], int | None], schema: type[ConfigType], usage: str) -> NoReturn:
+    """Compose the command line into `schema`, call `main`, and exit.
+
+    A command's module imports this one first, and anything heavy inside `main`.
+    """
+    arguments = sys.argv[1:]
+    if {"-h", "--help"} & set(arguments):
+        print(usage.strip())
+        sys.exit(0)
+    try:
+        from pipeline.composition import compose, to_yaml
+
+        show = "--cfg" in arguments
+        values = compose([a for a in arguments if not (show and a in ("--cfg", "job"))], schema)
+        config = schema.parse(values)
+        if show:
+            print(to_yaml(config), end="")
+        sys.exit(0 if show else main(config))
+    except InputError as error:
+        print(error, file=sys.stderr)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        print(f"{error.filename}: {error.strerror}. Check the path and its rights.", file=sys.stderr)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    sys.exit(2)

@@ -1,0 +1,41 @@
+"""The config keys that every command takes."""
+
+from typing import ClassVar
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
+
+from envs.feeder_settings import FeederSettings
+from envs.scenarios import ScenarioSettings
+from envs.settings import Settings
+
+
+class ClusterSettings(Settings):
+    """Where the work runs, and where its files go."""
+
+    address: str | None = None  # of a running Ray cluster; without one, a local Ray is started
+    storage: str = "relight"  # a folder or an s3:// URI that every node can reach
+    cpus: PositiveInt | None = None  # of the local Ray; default: all
+    gpus: NonNegativeFloat | None = None  # per learner; default: a share of any that exist
+    workers: NonNegativeInt | None = None  # power-flow actors per trial; default: 2 with a GPU
+    device: str | None = Field(None, pattern=r"^(cpu|cuda|mps)(:\d+)?$")  # default: follows gpus
+    autoscale: bool = False  # wait for resources that the cluster does not have yet
+    restarts: NonNegativeInt = 3  # of a trial that loses a worker or a node
+
+
+class TrackingSettings(Settings):
+    """Where MLflow keeps its records."""
+
+    uri: str = "sqlite:///mlflow.db"
+    wait_seconds: NonNegativeFloat = 120  # for an absent server, once training has ended
+
+
+class Config(Settings):
+    """A command's whole config. Each command extends this with its own keys."""
+
+    primary: ClassVar[str] = "config"  # the file in conf/ that lists its groups
+
+    feeder: FeederSettings
+    scenario: ScenarioSettings
+    cluster: ClusterSettings
+    tracking: TrackingSettings
+    given: tuple[str, ...] = Field((), exclude=True)  # the keys named on the command line

@@ -1,0 +1,46 @@
+"""Environment variables that keep Ray and MLflow quiet, and on this machine."""
+
+import os
+import secrets
+from pathlib import Path
+
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_LOGGING_LEVEL": "ERROR",
+    # A blind retry could create a run twice. The recorder looks first, then retries.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+}
+# Every Ray task and actor has one CPU, and the driver needs no more.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
+)
+
+
+def set_defaults() -> None:
+    """Call this before importing numpy, Ray or MLflow. What the user has set stays."""
+    for variable, value in (QUIET | ONE_THREAD).items():
+        os.environ.setdefault(variable, value)
+
+
+def loopback_variables(home: Path) -> dict[str, str]:
+    """Return the environment in which a Ray head stays on loopback, behind a fresh token.
+
+    Ray's head asks cloud metadata addresses who hosts it, even with usage statistics off,
+    unless it finds ~/ray_bootstrap_config.yaml. So it gets `home`, with an empty one. It
+    looks some time after it has started: keep the folder for as long as the head lives.
+    """
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return {
+        "HOME": str(home),
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
+    }
