@@ -10,7 +10,10 @@ from solvers.relaxed.model import Formulation, Outlook
 from solvers.relaxed.planner import Plan, Planner, Solved, Solver
 
 NARROW_HULL_PU = 0.003  # half its width; the droop voltage is then off by at most 5e-6 p.u.
-PERSISTENCE = 0.5  # the part of the forecast's present error that is expected to last
+PERSISTENCE = 0.6  # the part of the forecast's present error that is expected to last
+RESERVE = 0.25  # the part of the next step's forecast that a plan does not count on
+RESERVE_FADE = 0.8  # per further step, since there is more time to lower the load
+FULL_RESERVE_ERROR = 0.03  # the present error from which all the reserve is held
 
 
 class Mpc:
@@ -32,10 +35,9 @@ class Mpc:
     def outlook(self, observation: Observation) -> Outlook:
         """Return the window as the first scenario of `observation` expects it."""
         now, expected_kw = observation.available_kw[0], observation.forecast_kw[0, : self._window]
-        if self._refined and expected_kw[0].sum() > 0:
-            ratio = min(now.sum() / expected_kw[0].sum(), 2.0)
-            corrected_kw = expected_kw * (1 + PERSISTENCE * (ratio - 1))
-            expected_kw = np.minimum(corrected_kw, self._plant.feeder.renewables.p_max_kw)
+        if self._refined:
+            rating_kw = self._plant.feeder.renewables.p_max_kw
+            expected_kw = np.minimum(_hedged(now, expected_kw), rating_kw)
         return Outlook(
             step=observation.step,
             state=take(observation.state, 0),
@@ -90,6 +92,20 @@ class Mpc:
             cone_gap=np.zeros((1, len(feeder.network.buses))),
             droop_gap_pu=np.zeros((1, len(feeder.droop.units))),
         )
+
+
+def _hedged(now_kw: Array, forecast_kw: Array) -> Array:
+    """Correct a forecast by its present error, and hold a reserve. An exact one stays as it is.
+
+    Shedding in a lull costs far more than serving a little less, so it pays to expect less.
+    """
+    total_kw = forecast_kw[0].sum()
+    if total_kw <= 0:
+        return forecast_kw
+    error = (now_kw - forecast_kw[0]) / total_kw
+    reserve = RESERVE * min(np.abs(error).sum() / FULL_RESERVE_ERROR, 1)
+    fade = RESERVE_FADE ** np.arange(-1, len(forecast_kw) - 1)[:, None]
+    return np.asarray(forecast_kw * (1 + PERSISTENCE * min(error.sum(), 1)) * (1 - reserve * fade))
 
 
 def _first_step(plan: Plan) -> Command:
