@@ -1,0 +1,131 @@
+"""The QP: the nearest command that keeps linearised limits.
+
+Moving a set-point by a part u of its rating costs price × rating × u² / 2, so like devices
+share a change by their ratings. Shedding a load beyond the leeway also costs price × rating
+× |u|, at the score's price. It therefore starts only when the rest is spent, with the loads
+of the lowest priority.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from envs.arrays import Array
+from envs.feeder import Feeder
+from envs.limits import power_range_kw
+from envs.signals import Command, Observation
+from solvers.safety.check import sustainable_kw
+
+CHEAP = 0.02  # the price of a kvar, or of a load without priority, where a unit's kW costs 1
+EXCESS_PRICE = 30  # of exceeding a limit by its own size, in units of shedding every load
+OSQP_SETTINGS = {
+    "verbose": False,
+    "eps_abs": 1e-6,
+    "eps_rel": 1e-6,
+    "max_iter": 4000,
+    "adaptive_rho_interval": 25,  # in iterations, so that no result depends on the clock
+}
+
+
+class Projection:
+    """The QPs for one scenario's command. Each starts from the solution of the one before.
+
+    The variables are the changes of: pickups down to their floors, pickups below, P, and Q.
+    """
+
+    def __init__(self, feeder: Feeder, observation: Observation, wanted: Command) -> None:
+        """Take the command that was asked for, after saturation."""
+        loads, units, rules = feeder.loads, feeder.units, feeder.rules
+        self._wanted = wanted
+        pickup, p_kw, q_kvar = (field[0] for field in wanted)
+        floor = np.clip(observation.state.pickup[0] - rules.leeway, 0, pickup) * loads.consumes
+        low_kw, high_kw = (limit[0] for limit in power_range_kw(feeder, observation))
+        mt = units.turbines
+        high_kw[mt] = np.clip(sustainable_kw(feeder, observation)[0], low_kw[mt], high_kw[mt])
+        q_max = units.q_max_kvar * observation.online[0]
+
+        size_kva = np.hypot(loads.demand_kw[observation.step], loads.demand_kvar[observation.step])
+        worth = loads.priority / loads.priority[loads.priority > 0].min()
+        worth = np.where(loads.consumes, np.maximum(worth, CHEAP), 1.0) * size_kva
+        shedding = (1 + rules.shed_penalty) * worth
+        cost = np.concatenate([worth, shedding, units.p_max_kw, CHEAP * units.q_max_kvar])
+        rating = np.concatenate([np.ones(2 * len(loads)), units.p_max_kw, units.q_max_kvar])
+        low = np.concatenate([floor - pickup, -floor, low_kw - p_kw, -q_max - q_kvar])
+        high = np.concatenate([1 - pickup, 0 * floor, high_kw - p_kw, q_max - q_kvar])
+        linear = np.zeros(len(cost))
+        linear[len(loads) : 2 * len(loads)] = -shedding
+
+        # Scale the variables so that the quadratic cost is half their squared norm.
+        total_kw = units.p_max_kw.sum()
+        self._free = cost > 0
+        root = np.sqrt(cost[self._free] / total_kw)
+        self._scale = rating[self._free] / root
+        self._linear = linear[self._free] / total_kw / root
+        self._low, self._high = low[self._free] / self._scale, high[self._free] / self._scale
+        self._excess_price = EXCESS_PRICE * max(shedding.sum() / total_kw, 1.0)
+        self._splits = np.cumsum([len(loads), len(loads), len(units)])
+        self._x, self._y = np.zeros(len(root)), -self._linear
+
+    def __call__(self, point: Command, excess: Array, slopes: Command) -> Command:
+        """Return the nearest command with no excess, or else the one with the least.
+
+        Args:
+            point: The command at which the rows have this excess and these slopes.
+                Rows must keep their places from one call to the next.
+        """
+        moves = zip(slopes, point, self._wanted, strict=True)
+        room = sum(slope @ (at - wanted)[0] for slope, at, wanted in moves) - excess
+        rows = np.hstack([slopes.pickup, *slopes])[:, self._free] * self._scale
+        y = np.concatenate([self._y, np.zeros(len(self._x) + len(rows) - len(self._y))])
+        result = _solve(self._linear, self._low, self._high, rows, room, self._x, y)
+        if result.info.status == "solved":
+            self._x, self._y = result.x, result.y
+        else:
+            self._x = self._least_excess(rows, room)
+
+        change = np.zeros(len(self._free))
+        change[self._free] = np.clip(self._x, self._low, self._high) * self._scale
+        above, below, p_kw, q_kvar = np.split(change, self._splits)
+        wanted = self._wanted
+        return Command(wanted.pickup + above + below, wanted.p_kw + p_kw, wanted.q_kvar + q_kvar)
+
+    def _least_excess(self, rows: Array, room: Array) -> Array:
+        """Solve with a slack on each row, priced like shedding but far higher."""
+        count, root = len(rows), np.sqrt(self._excess_price)
+        result = _solve(
+            np.append(self._linear, np.full(count, root)),
+            np.append(self._low, np.zeros(count)),
+            np.append(self._high, np.full(count, np.inf)),
+            np.hstack([rows, -np.eye(count) / root]),
+            room,
+            np.append(self._x, np.zeros(count)),
+            None,
+        )
+        # This QP always has a solution, and the exact plant judges even an unfinished one.
+        return np.asarray(result.x[:-count])
+
+
+def _solve(
+    linear: Array, low: Array, high: Array, rows: Array, room: Array, x: Array, y: Array | None
+) -> Any:
+    """Minimise |x|² / 2 + linear · x, with low ≤ x ≤ high and rows @ x ≤ room, from (x, y)."""
+    import osqp  # a runtime whose commands are all safe never pays for these imports
+    from scipy.sparse import csc_matrix
+
+    size, count = len(x), len(rows)
+    columns = np.arange(size + 1, dtype=np.int32)
+    identity = csc_matrix((np.ones(size), columns[:-1], columns), (size, size))
+    # The identity above the dense rows, column by column: scipy's vstack takes longer than OSQP.
+    places = np.tile(np.arange(size - 1, size + count, dtype=np.int32), (size, 1))
+    places[:, 0] = columns[:-1]
+    entries = np.column_stack([np.ones(size), rows.T])
+    matrix = csc_matrix(
+        (entries.ravel(), places.ravel(), columns * (count + 1)), (size + count, size)
+    )
+    solver = osqp.OSQP(algebra="builtin")
+    solver.setup(
+        identity, linear, matrix, np.append(low, np.full(count, -np.inf)), np.append(high, room),
+        **OSQP_SETTINGS,
+    )  # fmt: skip
+    solver.warm_start(x, y)
+    return solver.solve(raise_error=False)

@@ -1,0 +1,130 @@
+"""The filter's loop: linearise, project, and ask the exact plant, until it agrees."""
+
+import numpy as np
+
+from envs.arrays import Array, take
+from envs.feeder import Feeder
+from envs.limits import power_range_kw, saturate
+from envs.plant import Plant
+from envs.signals import Command, Controller, Decision, Observation
+from solvers.safety.check import Verdict, check, sustainable_kw
+from solvers.safety.margins import MARGIN, Margins, with_broken_rows
+from solvers.safety.projection import Projection
+
+MAX_ROUNDS = 15
+SETTLED = 1e-6  # of the units' joint rating: a round that moves the command less is the last
+
+
+def with_safety_filter(controller: Controller, plant: Plant) -> Controller:
+    """Return `controller` behind the filter.
+
+    Its notes gain `filter_change_kw`, the summed change in kW and kvar, and `filter_unsafe`,
+    which is 1 where no safe command was found.
+    """
+
+    def decide(observation: Observation) -> Decision:
+        proposed, notes = controller(observation)
+        command, _, _, safe = make_safe(plant, observation, proposed)
+        change_kw = np.zeros(len(safe))
+        if command is not proposed:
+            before, after = (saturate(plant.feeder, observation, c) for c in (proposed, command))
+            change_kw = _distance_kw(plant.feeder, observation.step, before, after)
+        ours = {"filter_change_kw": change_kw, "filter_unsafe": (~safe).astype(float)}
+        return Decision(command, {**notes, **ours})
+
+    return decide
+
+
+def make_safe(plant: Plant, observation: Observation, command: Command) -> Verdict:
+    """Replace each unsafe command of a batch by the nearest safe one, or the least harmful.
+
+    If none has to change, the verdict holds `command` itself.
+    """
+    verdict = check(plant, observation, command)
+    for row in () if verdict.safe.all() else np.flatnonzero(~verdict.safe):
+        one = slice(row, row + 1)
+        first = Verdict(
+            take(command, one),
+            take(verdict.applied, one),
+            take(verdict.flow, one),
+            verdict.safe[one],
+        )
+        repaired = _repair(plant, observation.rows(one), first)
+        if repaired is first:
+            continue
+        if verdict.command is command:  # the controller's arrays are not ours to write to
+            verdict = verdict._replace(command=Command(*(np.array(f, float) for f in command)))
+        for whole, part in zip(_fields(verdict), _fields(repaired), strict=True):
+            whole[one] = part
+    return verdict
+
+
+def _fields(verdict: Verdict) -> tuple[np.ndarray, ...]:
+    return (*verdict.command, *verdict.applied, *verdict.flow, verdict.safe)
+
+
+def _repair(plant: Plant, observation: Observation, first: Verdict) -> Verdict:
+    """Search from one scenario's unsafe command. Return `first` if nothing is better."""
+    feeder, point = plant.feeder, first
+    if not first.flow.converged[0]:  # a blackout has no sensitivities, so start from no load
+        point = check(plant, observation, Command(*(np.zeros(f.shape) for f in first.command)))
+        if not point.flow.converged[0]:
+            return first
+    margins = Margins(plant, observation)
+    project = Projection(feeder, observation, saturate(feeder, observation, first.command))
+    rows, tried = margins.droop_rows, [point]
+    for _ in range(MAX_ROUNDS):
+        excess = margins.excess(point.flow)
+        rows = with_broken_rows(rows, excess)
+        aim = (excess + margins.margin)[rows]
+        command = project(point.applied, aim, margins.slopes(point.flow, rows))
+        verdict = _try(plant, observation, command, point.applied)
+        if verdict.safe[0]:
+            return verdict
+        if not verdict.flow.converged[0]:
+            break
+        moved_kw = _distance_kw(feeder, observation.step, point.applied, verdict.applied)[0]
+        tried.append(point := verdict)
+        if moved_kw < SETTLED * feeder.units.p_max_kw.sum():
+            break
+    harm = np.array([_harm(feeder, observation, margins, verdict) for verdict in tried])
+    # Of equally harmful commands take the latest, which is the nearest and the best balanced.
+    return tried[np.flatnonzero(harm <= harm.min() + MARGIN)[-1]]
+
+
+def _try(plant: Plant, observation: Observation, command: Command, origin: Command) -> Verdict:
+    """Check a QP's solution, backing off towards `origin` for as long as it is a blackout."""
+    feeder = plant.feeder
+    for _ in range(MAX_ROUNDS):
+        command = saturate(feeder, observation, command)
+        verdict = check(plant, observation, command)
+        if verdict.flow.converged[0]:
+            break
+        command = Command(*((a + b) / 2 for a, b in zip(command, origin, strict=True)))
+    # A droop unit without fuel must give exactly zero. Protection's own search gets that close.
+    relief_kw = _distance_kw(feeder, observation.step, command, verdict.applied)[0]
+    if 0 < relief_kw < MARGIN * feeder.turbines.ramp_down_kw.min():
+        verdict = check(plant, observation, saturate(feeder, observation, verdict.applied))
+    droop = feeder.droop.units
+    verdict.command.p_kw[:, droop] = verdict.applied.p_kw[:, droop]
+    verdict.command.q_kvar[:, droop] = verdict.applied.q_kvar[:, droop]
+    return verdict
+
+
+def _harm(feeder: Feeder, observation: Observation, margins: Margins, verdict: Verdict) -> float:
+    """Add up the excess over all limits, with the turbines that are cut or stranded."""
+    turbines = feeder.units.turbines
+    output_kw = verdict.applied.p_kw[0, turbines]
+    cut_kw = power_range_kw(feeder, observation)[0][0, turbines] - output_kw
+    stranded_kw = output_kw - sustainable_kw(feeder, observation)[0]
+    ramps = np.maximum(cut_kw, stranded_kw) / feeder.turbines.ramp_down_kw
+    excess = np.append(margins.excess(verdict.flow), ramps[~feeder.turbines.droop])
+    return float(np.maximum(excess, 0).sum())
+
+
+def _distance_kw(feeder: Feeder, step: int, a: Command, b: Command) -> Array:
+    """Sum the differences in kW and kvar, except the droop units', which are no set-points."""
+    size = np.abs(feeder.loads.demand_kw[step]) + np.abs(feeder.loads.demand_kvar[step])
+    units = np.abs(a.p_kw - b.p_kw) + np.abs(a.q_kvar - b.q_kvar)
+    units[:, feeder.droop.units] = 0
+    return np.asarray(np.abs(a.pickup - b.pickup) @ size + units.sum(axis=1))
