@@ -1,0 +1,77 @@
+"""What the comparison shows, in sentences."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.comparison import Comparison, Summary, paired_difference
+
+POLICY = "policy"
+LEVEL = 5e-5  # a smaller difference in score ratio would print as 0.00 points
+
+
+class Finding(NamedTuple):
+    """A sentence, and whether it should give the reader pause."""
+
+    text: str
+    warning: bool = False
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as `1 step` or `1,200 steps`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def findings(comparison: Comparison, rows: list[Summary]) -> list[Finding]:
+    """Say first where the policy loses, then where it wins, then what went wrong."""
+    found = []
+    if POLICY in comparison.trajectories:
+        rivals = [row.controller for row in rows if row.controller != POLICY]
+        against = [finding for name in rivals for finding in _against_policy(comparison, name)]
+        found = sorted(against, key=lambda finding: not finding.warning)
+    for row in rows:
+        found += _troubles(row)
+    if not any(count for row in rows for count in row.violations.values()):
+        found.append(Finding("No controller broke a limit."))
+    return found
+
+
+def _against_policy(comparison: Comparison, name: str) -> list[Finding]:
+    theirs, ours = (comparison.trajectories[key].episodes().violations for key in (name, POLICY))
+    shared = min(len(theirs), len(ours))
+    their_count, our_count = int(theirs[:shared].sum()), int(ours[:shared].sum())
+    where = f"on the {counted(shared, 'episode')} that both ran"
+    lead, low, high = paired_difference(comparison, name, POLICY)
+    by = f"by {100 * abs(lead):.2f} points {where}"
+    if np.isnan(lead):
+        found = []
+    elif abs(lead) < LEVEL:
+        found = [Finding(f"The policy is level with {name} {where}.")]
+    elif low is None or high is None or low <= 0 <= high:
+        ahead = f"{name} is ahead of the policy" if lead > 0 else f"The policy is ahead of {name}"
+        found = [Finding(f"{ahead} {by}, which could be chance.", lead > 0)]
+    else:
+        beats = f"{name} beats the policy" if lead > 0 else f"The policy beats {name}"
+        found = [Finding(f"{beats} {by}.", lead > 0)]
+    if their_count < our_count:
+        fewer = f"{name} has fewer violations than the policy {where}"
+        found.append(Finding(f"{fewer}: {their_count:,} against {our_count:,}.", True))
+    return found
+
+
+def _troubles(row: Summary) -> list[Finding]:
+    name, sentences = row.controller, []
+    if total := sum(row.violations.values()):
+        kinds = ", ".join(f"{kind} {count:,}" for kind, count in row.violations.items() if count)
+        sentences.append(f"{name} has {counted(total, 'violation')} ({kinds}).")
+    if row.failed_solves:
+        sentences.append(
+            f"{name} found no plan in {counted(row.failed_solves, 'step')}: the problem was "
+            "infeasible or the solver failed. A safe command stood in."
+        )
+    if row.inaccurate_solves:
+        sentences.append(f"{name} acted on {counted(row.inaccurate_solves, 'inaccurate solve')}.")
+    if row.filter and row.filter.unsafe:
+        steps = counted(len(row.filter.unsafe), "step")
+        sentences.append(f"The safety filter found no safe command for {name} in {steps}.")
+    return [Finding(sentence, name == POLICY) for sentence in sentences]

@@ -1,0 +1,170 @@
+"""Charts of how each controller ran the island."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from envs.arrays import Array
+from pipeline.comparison import Comparison, Estimate, Summary
+from pipeline.drawing import draw_feeder
+from pipeline.report.style import legend_above, line_style, panels
+
+KIND_COLOURS = {"turbines": "#e69f00", "renewables": "#009e73", "storage": "#56b4e9"}
+TIME_LABEL = "Time since the black start (h)"
+
+
+def example_episodes(comparison: Comparison) -> list[int]:
+    """Return the episodes with the lowest and the highest bound, of those that all have run."""
+    shared = min(run.decision_seconds.shape[1] for run in comparison.trajectories.values())
+    bounds = comparison.bounds[:shared]
+    return list(dict.fromkeys([int(bounds.argmin()), int(bounds.argmax())]))
+
+
+def hours(comparison: Comparison) -> Array:
+    """Return the times at which steps start, and the end of the horizon."""
+    rules = comparison.feeder.rules
+    return np.arange(rules.steps + 1.0) * rules.step_hours
+
+
+def stairs(ax: Axes, comparison: Comparison, values: Array, **style: Any) -> None:
+    """Draw one value per step, held for the length of the step."""
+    ax.plot(hours(comparison), np.append(values, values[-1]), drawstyle="steps-post", **style)
+    ax.margins(x=0)
+
+
+def score_chart(comparison: Comparison, rows: list[Summary]) -> Figure:
+    """Score ratios, and paired differences to the first controller."""
+    figure, axes = panels(1, min(len(rows), 2), 0.9 + 0.3 * len(rows), sharey=True)
+    for place, row in enumerate(rows):
+        colour = line_style(comparison, row.controller)["color"]
+        for ax, estimate in zip(axes[0], (row.score_ratio, row.difference), strict=False):
+            _dot(ax, estimate or Estimate(0.0), place, colour)
+    left = axes[0, 0]
+    left.set_yticks(range(len(rows)), [row.controller for row in rows])
+    left.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Score (% of the bound)")
+    left.axvline(100, color="0.4", linewidth=0.8)
+    for ax in axes[0, 1:]:
+        ax.axvline(0, color="0.4", linewidth=0.8)
+        ax.set_xlabel(f"Difference to {rows[0].controller} on the same episodes (points)")
+    return figure
+
+
+def _dot(ax: Axes, estimate: Estimate, place: int, colour: str) -> None:
+    if estimate.low is not None and estimate.high is not None:
+        ax.plot([100 * estimate.low, 100 * estimate.high], [place, place], color=colour)
+    ax.plot(100 * estimate.value, place, "o", color=colour, markersize=5)
+
+
+def load_chart(comparison: Comparison) -> Figure:
+    """Load restored over time, above the forecast and actual renewable output."""
+    feeder, scenarios, episodes = (
+        comparison.feeder,
+        comparison.scenarios,
+        example_episodes(comparison),
+    )
+    ratios = (2, 1) if len(feeder.renewables) else (2,)
+    figure, axes = panels(
+        len(ratios),
+        len(episodes),
+        1 + 1.4 * sum(ratios),
+        sharex=True,
+        sharey="row",
+        height_ratios=ratios,
+    )
+    demand_kw = feeder.loads.demand_kw * feeder.loads.consumes
+    for (top, *below), episode in zip(axes.T, episodes, strict=True):
+        for name, run in comparison.trajectories.items():
+            served_kw = run.outcomes.served_kwh[:, episode] / feeder.rules.step_hours
+            stairs(top, comparison, served_kw, **line_style(comparison, name))
+        stairs(top, comparison, demand_kw.sum(axis=1), color="0.5", linestyle=":", label="demand")
+        top.set_title(f"Episode {episode}: a bound of {comparison.bounds[episode]:,.0f} kWh")
+        for ax in below:
+            online = scenarios.online[episode, :, feeder.units.renewables]
+            forecast_kw = scenarios.forecast_kw[episode].sum(axis=1)
+            actual_kw = (scenarios.actual_kw[episode] * online).sum(axis=1)
+            stairs(ax, comparison, forecast_kw, color="0.5", linestyle="--", label="forecast")
+            stairs(ax, comparison, actual_kw, color="0.15", label="actual")
+    for ax, label in zip(axes[:, 0], ("Load restored (kW)", "Renewables (kW)"), strict=False):
+        ax.set(ylabel=label, ylim=(0, None))
+    for ax in axes[1:, 0]:
+        ax.legend(ncols=2, loc="best")
+    for ax in axes[-1]:
+        ax.set_xlabel(TIME_LABEL)
+    legend_above(figure, axes[0, 0])
+    return figure
+
+
+def dispatch_chart(comparison: Comparison, episode: int) -> Figure:
+    """Each controller's generation by kind of unit. Charging lies below zero."""
+    units, count = comparison.feeder.units, len(comparison.trajectories)
+    rows = -(-count // 4)
+    figure, axes = panels(rows, -(-count // rows), 0.7 + 2.1 * rows, sharex=True, sharey=True)
+    for ax, (name, run) in zip(axes.flat, comparison.trajectories.items(), strict=False):
+        p_kw = run.applied.p_kw[:, episode]
+        level = np.zeros(len(p_kw))
+        for kind, colour in KIND_COLOURS.items():
+            kw = p_kw[:, getattr(units, kind)]
+            if kw.size:
+                top = level + kw.clip(min=0).sum(axis=1)
+                ax.stairs(
+                    top, hours(comparison), baseline=level, fill=True, color=colour, label=kind
+                )
+                ax.stairs(kw.clip(max=0).sum(axis=1), hours(comparison), fill=True, color=colour)
+                level = top
+        served_kw = run.outcomes.served_kwh[:, episode] / comparison.feeder.rules.step_hours
+        stairs(ax, comparison, served_kw, color="0.1", linewidth=1.1, label="load restored")
+        ax.set_title(name)
+    for ax in axes.flat[count:]:
+        ax.set_axis_off()
+    figure.supxlabel(TIME_LABEL, fontsize="medium")
+    figure.supylabel("Power (kW)", fontsize="medium")
+    legend_above(figure, axes[0, 0])
+    return figure
+
+
+def stores_chart(comparison: Comparison, episode: int) -> Figure:
+    """The fuel and the charge that are left at the start of each step."""
+    mt, has_storage = comparison.feeder.turbines, len(comparison.feeder.storage) > 0
+    figure, axes = panels(1, 1 + has_storage, 3.0)
+    labels = ("Fuel left, as output (kWh)", "State of charge (kWh)")
+    for name, run in comparison.trajectories.items():
+        stores = (run.states.fuel[:, episode] / mt.fuel_per_kwh, run.states.energy_kwh[:, episode])
+        for ax, kwh in zip(axes[0], stores, strict=False):
+            ax.plot(hours(comparison)[:-1], kwh.sum(axis=1), **line_style(comparison, name))
+    for ax, label in zip(axes[0], labels, strict=False):
+        ax.set(xlabel=TIME_LABEL, ylabel=label, ylim=(0, None), xlim=(0, hours(comparison)[-1]))
+    legend_above(figure, axes[0, 0])
+    return figure
+
+
+def _voltage_pu(comparison: Comparison, name: str) -> Any:
+    """Return voltages of shape (steps, episodes, buses), masked in a blackout."""
+    return np.ma.masked_equal(np.sqrt(comparison.trajectories[name].flows.squared_voltage), 0)
+
+
+def feeder_chart(comparison: Comparison, name: str) -> Figure:
+    """The lowest voltage that each bus saw under one controller."""
+    figure, axes = panels(1, 1, 4.2)
+    lowest = _voltage_pu(comparison, name).min(axis=(0, 1))
+    values = None if lowest.count() == 0 else lowest.filled()
+    draw_feeder(axes[0, 0], comparison.feeder, values, "Lowest voltage (p.u.)")
+    return figure
+
+
+def voltage_chart(comparison: Comparison) -> Figure:
+    """The lowest and the highest voltage of each step, over all buses and episodes."""
+    rules = comparison.feeder.rules
+    figure, axes = panels(1, 2, 3.0, sharey=True)
+    sides = (("Lowest", np.ma.min), ("Highest", np.ma.max))
+    for ax, (side, extreme) in zip(axes[0], sides, strict=True):
+        for name in comparison.trajectories:
+            values = extreme(_voltage_pu(comparison, name), axis=(1, 2)).filled(np.nan)
+            stairs(ax, comparison, values, **line_style(comparison, name))
+        for limit in (rules.v_min_pu, rules.v_max_pu):
+            ax.axhline(limit, color="0.3", linestyle="--", linewidth=0.9, label="limits")
+        ax.set(title=side, xlabel=TIME_LABEL)
+    axes[0, 0].set_ylabel("Voltage (p.u.)")
+    legend_above(figure, axes[0, 0])
+    return figure
