@@ -37,10 +37,10 @@ def draw_feeder(
         points, corners = -points[:, ::-1], -corners[:, ::-1]
     cells = np.ptp(points, axis=0) + 2
     pitch = np.array(ax.bbox.size) * 72 / ax.figure.dpi / cells  # points between neighbours
-    diameter = float(np.clip(0.7 * pitch.min(), 2.5, 8))
+    diameter = float(np.clip(0.7 * pitch.min(), 3.0, 8))
 
     branches = np.stack([points[network.parent], corners, points], axis=1)[1:]
-    ax.add_collection(LineCollection(list(branches), colors="0.6", linewidths=diameter / 7))
+    ax.add_collection(LineCollection(list(branches), colors="0.6", linewidths=diameter / 6))
     colours = "0.3" if bus_values is None else np.asarray(bus_values, dtype=float)
     dots = ax.scatter(points[:, 0], points[:, 1], s=diameter**2, c=colours, linewidths=0, zorder=2)
     if bus_values is not None:

@@ -8,6 +8,7 @@ import numpy as np
 from envs.arrays import Array, Indices
 from envs.errors import InputError, suggestion
 from envs.readers.circuit import MAX_ROWS
+from envs.readers.numerals import parse_number
 from envs.readers.table import Table, column_key, read_table
 from envs.readers.text import quoted
 
@@ -44,10 +45,12 @@ def _columns_by_bus(table: Table, counter: int, buses: Sequence[str]) -> dict[in
     index |= {bus: i for i, bus in enumerate(buses)}
     columns: dict[int | None, int] = {}
     for column, title in enumerate(table.titles):
-        if column == counter or not (title or any(table.cells(column))):
+        if column == counter:
             continue
         bus = index.get(title, index.get(title.casefold()))
         if bus is None and column_key(title) not in EVERY_OTHER_LOAD:
+            if all(parse_number(cell) is None for cell in table.cells(column)):
+                continue  # remarks, or times of day
             raise InputError(
                 f"{table.source}: column {column + 1}, {quoted(title)}, names no loaded bus. "
                 f"Rename or remove it. {suggestion(title, ['all', *buses])}"

@@ -106,7 +106,9 @@ def _bus_names(table: Table, name: str) -> list[str]:
     column = table.require(*_titles(name))
     names = table.cells(column)
     if "" in names:
-        raise table.error(names.index(""), column, ". Name the bus, or remove the row.")
+        raise table.error(
+            names.index(""), column, ". Name the bus, or remove a row of units or totals."
+        )
     return names
 
 

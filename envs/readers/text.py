@@ -43,7 +43,12 @@ def read_text(path: Path) -> tuple[str, list[str]]:
     encoding = _marked_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if not encoding and (content.startswith(codecs.BOM_UTF8) or _mostly_utf8(content)):
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, line {line}: a character here is not UTF-8, as the rest is. Type it again."
+            ) from None
         text = "" if encoding else content.decode("cp1252", errors="replace")
         if not text or "\ufffd" in text:
             raise InputError(f"{path}: its text encoding is unknown. Save it as UTF-8.") from None
@@ -66,6 +71,12 @@ def _marked_encoding(content: bytes) -> str | None:
         if high_bytes.count(0) > len(head) / 4:
             return encoding
     return None
+
+
+def _mostly_utf8(content: bytes) -> bool:
+    text = content.decode(errors="replace")
+    faults = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", errors="ignore")) > 2 * faults
 
 
 def natural_order(name: str) -> tuple[list[int | str], str]:

@@ -1,0 +1,73 @@
+"""The substation-fed base case: a network's power flow on a normal day."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from envs.arrays import Array
+from envs.errors import InputError
+from envs.feeder import Feeder
+from envs.network import Network
+from envs.power_flow import Demand, solve_substation_fed
+
+
+@dataclass(frozen=True, eq=False)
+class BaseCase:
+    """Every array has one entry per bus."""
+
+    network: Network
+    load_kw: Array
+    load_kvar: Array
+    voltage_pu: Array
+    loading: Array  # the current that feeds the bus, over its rating
+    loss_kw: float  # in the branches and the shunts
+
+
+def peak_demand(feeder: Feeder) -> Demand:
+    """Return each bus's demand at the step where the feeder's is highest."""
+    loads = feeder.loads
+    step = loads.demand_kw.sum(axis=1).argmax()
+    demand = Demand(*np.zeros((2, len(feeder.network.buses))))
+    demand.kw[loads.bus], demand.kvar[loads.bus] = loads.demand_kw[step], loads.demand_kvar[step]
+    return demand
+
+
+def solve_base_case(network: Network, demand: Demand, file: str) -> BaseCase:
+    """Solve for one demand per bus; if it is too heavy, say where, naming `file`."""
+    flow = solve_substation_fed(network, Demand(demand.kw[None], demand.kvar[None]))
+    if not flow.converged[0]:
+        raise InputError(f"{file}: {_why_unsolvable(network, demand)}")
+    squared_voltage, squared_current = flow.squared_voltage[0], flow.squared_current[0]
+    return BaseCase(
+        network=network,
+        load_kw=demand.kw,
+        load_kvar=demand.kvar,
+        voltage_pu=np.sqrt(squared_voltage),
+        loading=np.sqrt(squared_current) / network.current_limit_kva,
+        loss_kw=float(network.resistance @ squared_current + network.shunt_kw @ squared_voltage),
+    )
+
+
+def _why_unsolvable(network: Network, demand: Demand) -> str:
+    """Lighten the load until it solves; the weak place shows in that solution."""
+    shares = 0.9 ** np.arange(1, 200)
+    flow = solve_substation_fed(network, Demand(*(np.outer(shares, part) for part in demand)))
+    if not flow.converged.any():
+        bus = np.hypot(network.shunt_kw, network.shunt_kvar).argmax()
+        return (
+            "the power flow has no solution even with next to no load. Check the units of "
+            f"impedances, charging and shunts; the largest shunt is at bus {network.buses[bus]}."
+        )
+    row = flow.converged.argmax()
+    voltage = np.sqrt(flow.squared_voltage[row])
+    drop = np.abs(voltage[network.parent] * np.sqrt(network.squared_ratio) - voltage)
+    steepest, largest = 1 + drop[1:].argmax(), np.hypot(*demand).argmax()
+    names = network.buses
+    return (
+        f"the load of {demand.kw.sum():,.0f} kW is too heavy to solve; the network carries about "
+        f"{100 * shares[row]:.2g}% of it. The voltage gives way at bus {names[voltage.argmin()]}, "
+        f"and changes most along line {names[network.parent[steepest]]}-{names[steepest]}. The "
+        f"largest load is {demand.kw[largest]:,.0f} kW and {demand.kvar[largest]:,.0f} kvar at bus "
+        f"{names[largest]}. Check these figures, the units (kW, not W; ohms) and the kV, or lower "
+        "feeder.load_scale."
+    )

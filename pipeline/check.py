@@ -1,0 +1,116 @@
+"""Say what was read from a feeder or a bare network, and solve its substation-fed base case.
+
+usage: python -m pipeline.check [key=value ...]
+
+  +feeder=141        the feeder to check: 36, 141, 141_priority, 33 or FILE.yaml
+  network=FILE       check a network without devices instead: a MATPOWER case (.m), pandapower
+                     JSON, an xlsx workbook, or a folder with lines.csv and loads.csv
+  base_kv=12.47      the network's line-to-line voltage, if its tables give none
+  scenario=measured scenario.file=FILE
+                     also read this weather table, and count its windows
+  format=json        print only JSON (default: text)
+  draw=FILE.png      draw the feeder, coloured by voltage (.png, .svg or .pdf)
+
+From a network file to a trained policy (docs/own-feeders.md has more):
+
+  1. python -m pipeline.check network=case69.m draw=network.png
+  2. Write my_feeder.yaml. It needs at least one droop turbine:
+       network: case69.m
+       device_scale: 8
+       turbines: [{bus: 9, droop: true, q_max_kvar: 150}, {bus: 61, q_max_kvar: 100}]
+       storage: [{bus: 12}]
+       renewables: [{bus: 49}]
+  3. python -m pipeline.check +feeder=my_feeder.yaml
+  4. python -m pipeline.sweep +feeder=my_feeder.yaml
+"""
+
+from pipeline import command  # isort: skip
+
+import io
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from pydantic import PositiveFloat
+
+from envs.errors import InputError
+from envs.feeder import Feeder
+from envs.feeder_builder import build_feeder
+from envs.files import write_atomically
+from envs.network import Network
+from envs.readers import read_network
+from envs.scenarios import build_source
+from pipeline.config import Config
+
+if TYPE_CHECKING:
+    from pipeline.base_case import BaseCase
+
+PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+class CheckConfig(Config):
+    """See the usage above."""
+
+    network: str | None = None
+    base_kv: PositiveFloat | None = None
+    format: Literal["text", "json"] = "text"
+    draw: str | None = None
+
+
+def main(config: CheckConfig) -> None:
+    """Read, solve, report and draw."""
+    _refuse_keys_without_effect(config)
+    subject: Feeder | Network
+    if config.network is None:
+        subject = build_feeder(config.feeder)
+        source = build_source(subject, config.scenario)
+    else:
+        subject = read_network(str(Path(config.network).expanduser()), config.base_kv)
+
+    from envs.power_flow import Demand
+    from pipeline import base_case, inspection
+
+    if isinstance(subject, Feeder):
+        demand = base_case.peak_demand(subject)
+        case = base_case.solve_base_case(subject.network, demand, config.feeder.network)
+        report = inspection.inspect_feeder(case, source)
+    else:
+        demand = Demand(subject.load_kw, subject.load_kvar)
+        case = base_case.solve_base_case(subject, demand, str(config.network))
+        report = inspection.inspect_network(case)
+    if config.draw is not None:
+        _draw(Path(config.draw).expanduser(), subject, case)
+    text = json.dumps(report, indent=2) if config.format == "json" else inspection.as_text(report)
+    encoding = sys.stdout.encoding  # which may lack some letter of a bus's name
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _refuse_keys_without_effect(config: CheckConfig) -> None:
+    if config.draw is not None and Path(config.draw).suffix.lower() not in PICTURE_SUFFIXES:
+        raise InputError(f"draw={config.draw}: end the name in {', '.join(PICTURE_SUFFIXES)}.")
+    if config.network is None and config.base_kv is not None:
+        raise InputError("base_kv goes with network=FILE. For a feeder, set feeder.base_kv.")
+    for key in config.given:
+        if config.network is not None and key.partition(".")[0] in ("feeder", "scenario"):
+            raise InputError(
+                f"{key}: network= checks a network without devices or weather. Leave one out; "
+                "to put a feeder's devices on this network, use feeder.network=FILE."
+            )
+
+
+def _draw(path: Path, subject: Feeder | Network, case: "BaseCase") -> None:
+    from matplotlib.figure import Figure
+
+    from pipeline.drawing import draw_feeder
+
+    width = min(max(1.1 * len(case.voltage_pu) ** 0.5, 10), 18)  # inches
+    figure = Figure(figsize=(width, 0.5 * width), layout="constrained")
+    draw_feeder(figure.add_subplot(), subject, case.voltage_pu, "base-case voltage, p.u.")
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+    write_atomically(path, picture.getvalue())
+
+
+if __name__ == "__main__":
+    command.run(main, CheckConfig, __doc__)
