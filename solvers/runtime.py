@@ -16,6 +16,7 @@ from solvers.measurements import MeasurementReader
 from solvers.policy import Policy, load_policy
 from solvers.safety.check import check
 from solvers.safety.repair import make_safe
+from solvers.safety.screen import Screen
 
 __all__ = ["Runtime", "SetPoints", "UnusualInputWarning"]
 
@@ -45,6 +46,7 @@ class Runtime:
         self._plant = Plant(policy.feeder, LocalPowerFlow(policy.feeder))
         self._read = MeasurementReader(policy)
         self._controller = policy.controller(self._plant)
+        self._screen = Screen(self._plant)
         self._guard = make_safe if safety_filter else check
 
     @classmethod
@@ -86,7 +88,9 @@ class Runtime:
             warnings.warn(message, UnusualInputWarning, stacklevel=2)
 
         feeder, proposed = self.feeder, self._controller(observation).command
-        verdict = self._guard(self._plant, observation, proposed)
+        verdict = self._screen(observation, proposed)
+        if verdict is None:
+            verdict = self._guard(self._plant, observation, proposed)
         safe, applied = bool(verdict.safe[0]), verdict.applied
         # What the plant applies of a safe command is that command, within the devices' ranges.
         command = applied if safe else saturate(feeder, observation, verdict.command)

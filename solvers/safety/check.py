@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from envs.arrays import Array, Indices, Mask
+from envs.arrays import Array, Mask
 from envs.feeder import Feeder
 from envs.limits import saturate
 from envs.plant import RATING_TOLERANCE, Plant
@@ -31,7 +31,8 @@ def check(plant: Plant, observation: Observation, command: Command) -> Verdict:
     feeder = plant.feeder
     applied, flow, outcome = plant.respond(observation, command)
     highest_kw = sustainable_kw(feeder, observation, overdraft=RATING_TOLERANCE / 2)
-    safe = _within_limits(outcome.violations, applied.p_kw, highest_kw)
+    stranded = applied.p_kw[:, feeder.units.turbines] > highest_kw
+    safe = ~(outcome.violations.any(axis=1) | stranded.any(axis=1))
     if not _followed(command, applied, feeder.turbines.droop).all():
         safe &= _followed(saturate(feeder, observation, command), applied, feeder.turbines.droop)
     return Verdict(command, applied, flow, safe)
@@ -46,52 +47,26 @@ def sustainable_kw(feeder: Feeder, observation: Observation, overdraft: float = 
         overdraft: By how much its last step down may exceed the ramp, as a part of that.
     """
     mt, rules = feeder.turbines, feeder.rules
-    return _sustainable_kw(
-        observation.state.fuel / (mt.fuel_per_kwh * rules.step_hours),
-        mt.ramp_down_kw,
-        feeder.droop.units,
-        feeder.droop.kw_per_hz,
-        observation.online,
-        rules.steps - observation.step,
-        overdraft,
-    )
+    ramp_kw = paced_ramp_down_kw(feeder, observation.online)
+    energy = observation.state.fuel / (mt.fuel_per_kwh * rules.step_hours) + overdraft * ramp_kw
+    return _sustainable_kw(energy, ramp_kw, rules.steps - observation.step)
+
+
+def paced_ramp_down_kw(feeder: Feeder, online: Mask) -> Array:
+    """Return each turbine's ramp down. Droop units share a frequency, so the slowest paces all."""
+    droop, ramp_kw = feeder.droop, np.tile(feeder.turbines.ramp_down_kw, (len(online), 1))
+    own_hz = ramp_kw[:, droop.units] / droop.kw_per_hz
+    pace_hz = own_hz.min(axis=1, where=online[:, droop.units], initial=own_hz.max(), keepdims=True)
+    ramp_kw[:, droop.units] = pace_hz * droop.kw_per_hz
+    return ramp_kw
 
 
 @njit(cache=True)
-def _sustainable_kw(
-    energy: Array,
-    ramp_down_kw: Array,
-    droop_units: Indices,
-    kw_per_hz: Array,
-    online: Mask,
-    steps_left: int,
-    overdraft: float,
-) -> Array:
+def _sustainable_kw(energy: Array, ramp_kw: Array, steps_left: int) -> Array:
     highest = np.empty(energy.shape)
-    for row in range(len(energy)):
-        # The droop units share one frequency, so all come down at the pace of the slowest.
-        ramp_kw, pace_hz = ramp_down_kw.copy(), np.inf
-        for number, unit in enumerate(droop_units):
-            if online[row, unit]:
-                pace_hz = min(pace_hz, ramp_kw[unit] / kw_per_hz[number])
-        for number, unit in enumerate(droop_units):
-            ramp_kw[unit] = min(ramp_kw[unit], pace_hz * kw_per_hz[number])
-        for unit, ramp in enumerate(ramp_kw):
-            budget = energy[row, unit] + overdraft * ramp
-            highest[row, unit] = sustainable_output(budget, ramp, steps_left)[0]
+    for at in np.ndindex(energy.shape):
+        highest[at] = sustainable_output(energy[at], ramp_kw[at], steps_left)[0]
     return highest
-
-
-# Compiled, because numpy's overhead on these few numbers would be a tenth of a whole decision.
-@njit(cache=True)
-def _within_limits(violations: Mask, p_kw: Array, highest_kw: Array) -> Mask:
-    within = np.ones(len(p_kw), np.bool_)
-    for row in range(len(p_kw)):
-        for broken in violations[row]:
-            within[row] &= not broken
-        for turbine, highest in enumerate(highest_kw[row]):
-            within[row] &= p_kw[row, turbine] <= highest
-    return within
 
 
 def _followed(command: Command, applied: Command, droop: Mask) -> Mask:

@@ -30,7 +30,7 @@ class Margins:
             np.arange(self._splits[-1] + self._online.size), self._splits
         )
         rated = np.isfinite(feeder.network.current_limit_kva)
-        squared_kva = feeder.network.current_limit_kva[rated] ** 2
+        limit_kva = feeder.network.current_limit_kva[rated]
         q_max = feeder.turbines.q_max_kvar[feeder.droop.units]
         low_kw, high_kw, ramp_kw = _droop_window_kw(feeder, observation)
         v_min, v_max = rules.v_min_pu**2, rules.v_max_pu**2
@@ -42,7 +42,7 @@ class Margins:
             (droop_kvar, q_max, q_max, MARGIN),
             (v, v_min, v_min - 1, MARGIN),
             (v, v_max, v_max - 1, MARGIN),
-            (current[rated], squared_kva, 2 * squared_kva, MARGIN),
+            (current[rated], limit_kva, limit_kva, MARGIN),
         ]
         self._result = np.concatenate([row[0] for row in table])
         self._limit, self._size, self.margin = (
@@ -50,11 +50,12 @@ class Margins:
             for column in (1, 2, 3)
         )
         self.droop_rows = np.arange(2 + 2 * len(q_max))  # nearly every change moves these
+        self.is_current = np.isin(self._result, current)
 
     def excess(self, flow: Flow) -> Array:
         """Return every row's excess in a converged flow."""
         results = np.concatenate(
-            [flow.squared_voltage[0], flow.squared_current[0], flow.droop_kw, flow.droop_kvar[0]]
+            [flow.squared_voltage[0], _current_kva(flow), flow.droop_kw, flow.droop_kvar[0]]
         )
         return np.asarray((results[self._result] - self._limit) / self._size)
 
@@ -63,6 +64,7 @@ class Margins:
         by_result = np.zeros((len(rows), self._splits[-1] + self._online.size))
         by_result[np.arange(len(rows)), self._result[rows]] = 1 / self._size[rows]
         v, current, droop_kw, droop_kvar = map(np.array, np.split(by_result, self._splits, axis=1))
+        current /= 2 * np.maximum(_current_kva(flow), 1e-6)
         copies = np.zeros(len(rows), np.int64)
         by_demand = self._plant.power_flow.adjoint(
             take(flow, copies), self._online[copies], Seeds(v, current, droop_kw[:, 0], droop_kvar)
@@ -78,6 +80,11 @@ def with_broken_rows(rows: Indices, excess: Array) -> Indices:
     broken = np.setdiff1d(np.flatnonzero(excess > 0), rows, assume_unique=True)
     ranked = broken[np.argsort(-excess[broken])]
     return np.concatenate([rows, ranked[:: len(ranked) // NEW_ROWS + 1]])
+
+
+def _current_kva(flow: Flow) -> Array:
+    """Return the magnitude, whose tangent touches a line's limit where the square's falls short."""
+    return np.asarray(np.sqrt(flow.squared_current[0]))
 
 
 def _droop_window_kw(feeder: Feeder, observation: Observation) -> tuple[float, float, float]:

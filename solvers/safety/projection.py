@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from envs.arrays import Array
+from envs.arrays import Array, Mask
 from envs.feeder import Feeder
 from envs.limits import power_range_kw
 from envs.signals import Command, Observation
@@ -18,6 +18,7 @@ from solvers.safety.check import sustainable_kw
 
 CHEAP = 0.02  # the price of a kvar, or of a load without priority, where a unit's kW costs 1
 EXCESS_PRICE = 30  # of exceeding a limit by its own size, in units of shedding every load
+BINDING = 0.2  # a tangent with less room than this, as a part of its limit, is worth keeping
 OSQP_SETTINGS = {
     "verbose": False,
     "eps_abs": 1e-6,
@@ -65,23 +66,40 @@ class Projection:
         self._excess_price = EXCESS_PRICE * max(shedding.sum() / total_kw, 1.0)
         self._splits = np.cumsum([len(loads), len(loads), len(units)])
         self._x, self._y = np.zeros(len(root)), -self._linear
+        self._tangents = np.zeros((0, len(root) + 1))  # each row's slopes, then its room
 
-    def __call__(self, point: Command, excess: Array, slopes: Command) -> Command:
+    def __call__(
+        self, point: Command, excess: Array, slopes: Command, lasting: Mask, pull: float
+    ) -> Command:
         """Return the nearest command with no excess, or else the one with the least.
 
         Args:
             point: The command at which the rows have this excess and these slopes.
                 Rows must keep their places from one call to the next.
+            lasting: The rows whose tangents stay in later QPs once they bind. A line's limit is
+                a circle in P and Q, and one tangent at a time would zigzag around it.
+            pull: The weight of the true cost, from 0 to 1. The rest goes to the distance from
+                the last solution, which stands in for the curvature that the rows lack.
         """
         moves = zip(slopes, point, self._wanted, strict=True)
         room = sum(slope @ (at - wanted)[0] for slope, at, wanted in moves) - excess
         rows = np.hstack([slopes.pickup, *slopes])[:, self._free] * self._scale
-        y = np.concatenate([self._y, np.zeros(len(self._x) + len(rows) - len(self._y))])
-        result = _solve(self._linear, self._low, self._high, rows, room, self._x, y)
+        tangents = np.vstack([np.column_stack([rows, room]), self._tangents])
+        rows, room, size = tangents[:, :-1], tangents[:, -1], len(self._x)
+
+        linear = pull * self._linear - (1 - pull) * self._x
+        y = np.pad(self._y, (0, size + len(rows) - len(self._y)))
+        result = _solve(linear, self._low, self._high, rows, room, self._x, y)
         if result.info.status == "solved":
-            self._x, self._y = result.x, result.y
+            self._x, self._y = result.x, result.y[: size + len(excess)]
+            binding = rows @ self._x > room - BINDING
+            self._tangents = tangents[
+                binding & np.pad(lasting, (0, len(self._tangents)), constant_values=1)
+            ]
         else:
-            self._x = self._least_excess(rows, room)
+            self._tangents = tangents[:0]  # an old tangent may be what left no room
+            fresh, price = slice(len(excess)), pull * self._excess_price
+            self._x = self._least_excess(linear, rows[fresh], room[fresh], price)
 
         change = np.zeros(len(self._free))
         change[self._free] = np.clip(self._x, self._low, self._high) * self._scale
@@ -89,11 +107,11 @@ class Projection:
         wanted = self._wanted
         return Command(wanted.pickup + above + below, wanted.p_kw + p_kw, wanted.q_kvar + q_kvar)
 
-    def _least_excess(self, rows: Array, room: Array) -> Array:
+    def _least_excess(self, linear: Array, rows: Array, room: Array, price: float) -> Array:
         """Solve with a slack on each row, priced like shedding but far higher."""
-        count, root = len(rows), np.sqrt(self._excess_price)
+        count, root = len(rows), np.sqrt(price)
         result = _solve(
-            np.append(self._linear, np.full(count, root)),
+            np.append(linear, np.full(count, root)),
             np.append(self._low, np.zeros(count)),
             np.append(self._high, np.full(count, np.inf)),
             np.hstack([rows, -np.eye(count) / root]),

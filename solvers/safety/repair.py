@@ -11,7 +11,7 @@ from solvers.safety.check import Verdict, check, sustainable_kw
 from solvers.safety.margins import MARGIN, Margins, with_broken_rows
 from solvers.safety.projection import Projection
 
-MAX_ROUNDS = 15
+MAX_ROUNDS = 20
 SETTLED = 1e-6  # of the units' joint rating: a round that moves the command less is the last
 
 
@@ -73,11 +73,12 @@ def _repair(plant: Plant, observation: Observation, first: Verdict) -> Verdict:
     margins = Margins(plant, observation)
     project = Projection(feeder, observation, saturate(feeder, observation, first.command))
     rows, tried = margins.droop_rows, [point]
-    for _ in range(MAX_ROUNDS):
+    for number in range(MAX_ROUNDS):
+        pull = min(2.0 ** (2 - number), 1.0)  # undamped, the rounds can cycle where losses matter
         excess = margins.excess(point.flow)
         rows = with_broken_rows(rows, excess)
-        aim = (excess + margins.margin)[rows]
-        command = project(point.applied, aim, margins.slopes(point.flow, rows))
+        aim, slopes = (excess + margins.margin)[rows], margins.slopes(point.flow, rows)
+        command = project(point.applied, aim, slopes, margins.is_current[rows], pull)
         verdict = _try(plant, observation, command, point.applied)
         if verdict.safe[0]:
             return verdict
