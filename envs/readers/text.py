@@ -47,7 +47,7 @@ def read_text(path: Path) -> tuple[str, list[str]]:
         if not encoding and (content.startswith(codecs.BOM_UTF8) or _mostly_utf8(content)):
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(
-                f"{path}, line {line}: a character here is not UTF-8, as the rest is. Type it again."
+                f"{path}, line {line}: a character here is not UTF-8, unlike the rest. Retype it."
             ) from None
         text = "" if encoding else content.decode("cp1252", errors="replace")
         if not text or "\ufffd" in text:

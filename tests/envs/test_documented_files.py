@@ -1,0 +1,39 @@
+"""docs/files.md is the reference for users' files, so it must keep up with the code."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from envs import feeder_settings as settings
+from envs.readers import read_load_profile, read_network
+from envs.readers.network_tables import LINE_COLUMNS, LOAD_COLUMNS
+from envs.readers.weather import read_weather
+from envs.scenarios import Outage
+from tests.networks import voltages, write_tables
+
+PAGE = (Path(__file__).parents[2] / "docs" / "files.md").read_text()
+MODELS = (
+    settings.FeederSettings,
+    settings.TurbineSettings,
+    settings.StorageSettings,
+    settings.RenewableSettings,
+    Outage,
+)
+
+
+def test_every_key_and_column_is_described():
+    keys = {*LINE_COLUMNS, *LOAD_COLUMNS, *(key for model in MODELS for key in model.model_fields)}
+    assert not {key for key in keys if f"`{key}`" not in PAGE}
+
+
+def test_the_example_tables_are_read(tmp_path):
+    lines, loads, profile, weather = re.findall(r"```csv\n(.*?)```", PAGE, re.S)
+    network = read_network(write_tables(tmp_path, lines, loads))
+    assert network.base_kv.tolist() == [11, 11, 11, 0.4]
+    assert voltages(network)["Village"] == pytest.approx(0.989, abs=1e-3)
+    (tmp_path / "profile.csv").write_text(profile)
+    multipliers = read_load_profile(tmp_path / "profile.csv", ["Dock", "Village"], 3)
+    assert multipliers[2].tolist() == [0.2, 1.1]
+    (tmp_path / "weather.csv").write_text(weather)
+    assert read_weather(tmp_path / "weather.csv").series(["pv"]).values[1, 1] == 0.3

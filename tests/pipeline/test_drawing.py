@@ -1,0 +1,60 @@
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+
+from envs.readers import read_network
+from pipeline.drawing import draw_feeder, tree_layout
+from tests.feeders import bundled_plant
+from tests.networks import LINES, LOADS, MATPOWER, write_tables
+
+
+def drawn(subject, *arguments):
+    figure = Figure(figsize=(10, 5))
+    ax = figure.add_subplot()
+    draw_feeder(ax, subject, *arguments)
+    figure.savefig(io.BytesIO(), format="png", dpi=40)
+    return ax
+
+
+@given(st.lists(st.floats(0, 1, exclude_max=True), max_size=60))
+def test_no_bus_lies_on_another_or_on_a_foreign_branch(picks):
+    parent = np.array([-1] + [int(pick * (i + 1)) for i, pick in enumerate(picks)])
+    depth, lane = tree_layout(parent)
+    taken = set(zip(depth, lane, strict=True))
+    assert len(taken) == len(parent)
+    for bus in range(1, len(parent)):
+        assert depth[bus] == depth[parent[bus]] + 1
+        assert lane[bus] >= lane[parent[bus]]
+        passed = range(lane[parent[bus]] + 1, lane[bus] + 1)
+        assert not taken & {(depth[bus] - 1, between) for between in passed}
+
+
+def test_devices_stand_at_their_buses_and_values_colour_the_buses():
+    feeder = bundled_plant("141").feeder
+    values = np.linspace(0.9, 1, 141)
+    ax = drawn(feeder, values, "volts")
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert legend == ["droop turbine", "turbine", "storage", "renewable"]
+    dots = ax.collections[1]
+    np.testing.assert_array_equal(dots.get_array(), values)
+    assert dots.colorbar.ax.get_ylabel() == "volts"
+    stars = [line.get_xydata()[0] for line in ax.lines if line.get_marker() == "*"]
+    droop = [feeder.network.buses.index(bus) for bus in ("56", "91")]
+    np.testing.assert_array_equal(stars, dots.get_offsets()[droop])
+    assert len(ax.lines) == 16
+
+
+@pytest.mark.parametrize(("case", "names"), [("case33bw", 33), ("case1197", 1)])
+def test_buses_are_named_only_where_there_is_room(case, names):
+    assert len(drawn(read_network(str(MATPOWER / f"{case}.m"))).texts) == names
+
+
+def test_names_are_not_read_as_formulas(tmp_path):
+    name = r"$\nope{$"
+    folder = write_tables(tmp_path, LINES.replace("Dock", name), LOADS.replace("Dock", name))
+    ax = drawn(read_network(folder, 10), [1, 2, 3, 4], name)
+    assert name in [text.get_text() for text in ax.texts]
