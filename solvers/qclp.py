@@ -1,20 +1,23 @@
 """The quadratically constrained linear program (QCLP) that every CPO update solves.
 
-Coordinates are whitened, so the trust region is a ball.
+Coordinates are whitened, so the trust region is a ball. The optimum is then the projection, on
+the rows, of the largest multiple of the objective whose projection stays inside the ball.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, nnls
+from scipy import sparse
 
 from envs.arrays import Array
+from solvers.active_set import gram_matrix, minimise
 
 # A recovery step may spend this share of the radius on the violation; the objective gets the rest.
 RECOVERY_SHARE = 0.9
-# Rows are loosened by this share of the radius, so that opposed rows leave room despite rounding.
-TOLERANCE = 1e-9
+TOLERANCE = 1e-9  # on a row or on the step's length, as a share of the radius
+HARD = 1e-13  # the give of a row that must hold; with none, parallel rows would be singular
+LONGEST_REACH = 1e5  # in radii: a multiple of the objective that stands for infinity
 
 
 class Step(NamedTuple):
@@ -25,79 +28,132 @@ class Step(NamedTuple):
     feasible: bool
 
 
-def solve_qclp(objective: Array, rows: Array, offsets: Array, trust_region: float) -> Step:
+def solve_qclp(
+    objective: Array, rows: Array | sparse.csr_array, offsets: Array, trust_region: float
+) -> Step:
     """Maximise objective·z subject to rows·z + offsets ≤ 0 and ‖z‖² ≤ trust_region.
 
     If no z meets every row, each row is loosened to the violation left by the short step that
     minimises the sum of squared violations, and the objective is maximised under those rows.
     Scale the rows so that their violations compare. Of several optima, the shortest is returned.
     """
-    radius = np.sqrt(trust_region)
-    offsets = offsets / radius
-    lengths = np.linalg.norm(rows, axis=1)
-    kept = offsets + lengths > 0  # no other row can bind inside the ball
-    rows, offsets, lengths = rows[kept], offsets[kept], lengths[kept]
-    lengths[lengths == 0] = 1.0
-    normals = rows / lengths[:, None]
+    radius, gain = np.sqrt(trust_region), np.linalg.norm(objective)
+    matrix = sparse.csr_array(rows)
+    lengths = np.sqrt(
+        sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape).sum(axis=1)
+    )
+    feasible = bool(np.all(offsets <= radius * lengths * (1 + TOLERANCE)))
+    kept = np.flatnonzero((lengths > 0) & (offsets + radius * lengths > 0))  # no other can bind
+    kept = kept[np.argsort(np.diff(matrix.indptr)[kept], kind="stable")]
+    normals, lengths = matrix[kept], lengths[kept]
+    normals.data = normals.data / np.repeat(lengths, np.diff(normals.indptr))
+    levels = offsets[kept] / (radius * lengths)
+    projection, direction = _Projection(normals), objective / gain if gain > 0 else objective
 
-    nearest, _ = _project(np.zeros_like(objective), normals, offsets / lengths - TOLERANCE)
-    feasible = bool(np.linalg.norm(nearest) <= 1 and np.all(offsets <= lengths))
-    feasible = feasible and bool(np.all(offsets[~rows.any(axis=1)] <= 0))
+    if feasible:
+        inner = projection(np.zeros(len(objective)), levels)
+        excess = max(np.linalg.norm(inner) - 1, (normals @ inner + levels).max(initial=0))
+        feasible = bool(excess <= TOLERANCE)
     if not feasible:
-        offsets = offsets - np.maximum(rows @ _least_violation(rows, offsets) + offsets, 0)
+        inner = _least_violation(projection, levels, lengths)
+        levels = np.minimum(levels, -(normals @ inner))
 
-    # The optimum is the projection of a multiple of the objective, the largest that fits the ball.
-    gain = np.linalg.norm(objective)
-    direction = objective / gain if gain > 0 else objective
-    levels = offsets / lengths - TOLERANCE
-    reach = _largest_within(lambda t: _project(t * direction, normals, levels)[0], 1, 1e-9, 1e5)
-    z, forces = _project(reach * direction, normals, levels)
-    multipliers = np.zeros(len(kept))
-    multipliers[kept] = forces * gain / (reach * lengths)
-    return Step(radius * z, multipliers, feasible)
-
-
-def _project(point: Array, rows: Array, offsets: Array) -> tuple[Array, Array]:
-    """Return the nearest z that meets the rows (infinite if none does), and its multipliers."""
-    excess = rows @ point + offsets
-    scale = excess.max(initial=0.0)
-    if scale == 0:
-        return point, np.zeros(len(rows))
-    target = np.append(np.zeros_like(point), 1.0)
-    weights, residual = nnls(np.vstack([rows.T, excess / scale]), target, maxiter=30 * len(rows))
-    if residual < 1e-10:
-        return np.full_like(point, np.inf), weights
-    forces = scale * weights / residual**2
-    return point - rows.T @ forces, forces
+    z, reach = _best_in_ball(projection, direction, levels, inner)
+    multipliers = np.zeros(len(offsets))
+    multipliers[kept] = projection.forces * gain / (reach * lengths)
+    if projection.forces.max(initial=0) * HARD > TOLERANCE:  # the rows gave way noticeably
+        projection.forces[:] = 0
+        z = projection(z, levels)
+    return Step(radius * _pull_inside(z, inner), multipliers, feasible)
 
 
-def _least_violation(rows: Array, offsets: Array) -> Array:
+class _Projection:
+    """Projects points on rows of unit length, through the dual problem."""
+
+    def __init__(self, normals: sparse.csr_array) -> None:
+        self.normals, self.columns = normals, normals.T
+        self.gram = gram_matrix(normals.data, normals.indices, normals.indptr, normals.shape[1])
+        self.forces = np.zeros(len(self.gram))  # the last multipliers, which start the next solve
+
+    def __call__(self, point: Array, levels: Array, give: Array | float = 0.0) -> Array:
+        """Minimise ‖z − point‖² + Σ violation² / give."""
+        excess, ridge = self.normals @ point + levels, np.full(len(levels), HARD) + give
+        self.forces = minimise(self.gram, ridge, excess, self.forces)
+        return point - self.columns @ self.forces
+
+
+def _least_violation(projection: _Projection, levels: Array, lengths: Array) -> Array:
     """Return the z within `RECOVERY_SHARE` of the origin with the least squared violation."""
-    scale = np.abs(rows).max()
-    if scale == 0:
-        return np.zeros(rows.shape[1])
-    rows, offsets = rows / scale, offsets / scale
-    target = np.append(np.zeros(rows.shape[1]), offsets)
+    weights = (lengths / lengths.max(initial=0)) ** 2
+    pull = weights * np.maximum(levels, 0)
+    steepness = float(np.linalg.norm(projection.columns @ pull))
+    origin = np.zeros(projection.normals.shape[1])
+    if steepness == 0:
+        return origin
+    first = RECOVERY_SHARE / steepness
+    projection.forces = first * pull
 
-    def minimiser(weight: float) -> Array:
-        """Minimise ‖z‖² + weight × squared violation, through its dual."""
-        system = np.vstack([np.sqrt(weight) * rows.T, np.eye(len(rows))])
-        return -weight * rows.T @ nnls(system, target, maxiter=30 * len(rows))[0]
+    def path(penalty: float) -> Array:
+        return projection(origin, levels, 1 / (penalty * weights))
 
-    least = RECOVERY_SHARE / (2 * np.linalg.norm(rows) * np.linalg.norm(offsets))
-    return minimiser(_largest_within(minimiser, RECOVERY_SHARE, least, max(least, 1e8)))
+    # Beyond this penalty, the multipliers of rows that contradict each other drown z in rounding.
+    highest = max(first, 1e8 / max(pull.max(), 1.0))
+    z, _ = _reach_sphere(path, lambda z: np.linalg.norm(z) / RECOVERY_SHARE - 1, -1, first, highest)
+    return z / max(np.linalg.norm(z) / RECOVERY_SHARE, 1)
 
 
-def _largest_within(
-    path: Callable[[float], Array], radius: float, low: float, high: float
-) -> float:
-    """Return the largest t in [low, high] with ‖path(t)‖ ≤ radius; the norm must grow with t."""
+def _best_in_ball(
+    projection: _Projection, direction: Array, levels: Array, inner: Array
+) -> tuple[Array, float]:
+    """Return the optimum and the reach that gives it. `inner` is the shortest z on the rows."""
+    room = max(1 - float(inner @ inner), TOLERANCE**2)
+    # While the same rows bind, ‖z‖² is linear in the squared reach, and a secant step is exact.
+    z, squared_reach = _reach_sphere(
+        lambda squared: projection(np.sqrt(squared) * direction, levels),
+        lambda z: float(z @ z) - 1,
+        -room,
+        room,
+        LONGEST_REACH**2,
+    )
+    return z, np.sqrt(squared_reach)
 
-    def overshoot(log_t: float) -> float:
-        return float(np.linalg.norm(path(np.exp(log_t))) - radius)
 
-    if overshoot(np.log(high)) <= 0:
-        return high
-    if overshoot(np.log(low)) >= 0:
-        return low
-    return float(np.exp(brentq(overshoot, np.log(low), np.log(high), xtol=1e-12, disp=False)))
+def _pull_inside(z: Array, inner: Array) -> Array:
+    """Move z toward `inner` until it is in the ball; nearly opposed rows can leave it outside."""
+    away = z - inner
+    if z @ z <= 1 or not away.any():
+        return z
+    half, room = float(inner @ away), max(1 - float(inner @ inner), 0)
+    return inner + away * (np.sqrt(half**2 + room * (away @ away)) - half) / (away @ away)
+
+
+def _reach_sphere(
+    path: Callable[[float], Array],
+    overshoot: Callable[[Array], float],
+    at_zero: float,
+    guess: float,
+    highest: float,
+) -> tuple[Array, float]:
+    """Return the point where `path` starts to overshoot, or its end, and the parameter there.
+
+    The overshoot must grow along the path. Secant steps are kept inside a shrinking bracket.
+    """
+    low, high, before, at_before = 0.0, np.inf, 0.0, at_zero
+    for attempt in range(200):
+        z = path(guess)
+        miss = float(overshoot(z))
+        low, high = (guess, high) if miss < 0 else (low, guess)
+        if abs(miss) <= TOLERANCE or low >= highest or high - low <= 1e-14 * low:
+            break
+        slope = (miss - at_before) / (guess - before)
+        before, at_before = guess, miss
+        guess = guess - miss / slope if slope > 0 else np.inf
+        if high == np.inf:
+            guess = min(
+                max(guess, 2 * low if attempt > 8 else low * (1 + 1e-14)), 100 * low, highest
+            )
+        elif not low < guess < high or (attempt > 12 and attempt % 2):
+            guess = np.sqrt(low * high) if low else high / 10
+    else:
+        guess = before
+    return z, guess
