@@ -10,6 +10,7 @@ from envs.feeder import Feeder
 from envs.limits import power_range_kw
 from envs.plant import VIOLATION_KINDS, Plant
 from envs.signals import Command, Decision, Observation, net_demand
+from solvers.forecast import hedged_forecast_kw
 
 BALANCING_ROUNDS = 6  # of power flows, to learn the losses and the voltage level
 BACK_OFF_ROUNDS = 7
@@ -100,7 +101,7 @@ def _supply(feeder: Feeder, observation: Observation) -> Supply:
     low = np.minimum(-low, high)
 
     stored_kw = (state.energy_kwh - ess.energy_min_kwh) * ess.discharge_efficiency
-    wind_kw = observation.available_kw + observation.forecast_kw[:, 1:].sum(axis=1)
+    wind_kw = hedged_forecast_kw(feeder, observation).sum(axis=1)
     steady = np.hstack([fuel_kw, stored_kw / rules.step_hours, wind_kw]) / steps_left
     in_step(steady)
     stores = slice(0, units.renewables.start)
@@ -111,7 +112,7 @@ def _supply(feeder: Feeder, observation: Observation) -> Supply:
 def _dispatch(
     feeder: Feeder, observation: Observation, supply: Supply, fraction: Array, loss_kw: Array
 ) -> tuple[Array, Array]:
-    """Return pickups and outputs. Storage takes up a mismatch, then turbines, then curtailment."""
+    """Return pickups and outputs. Turbines take up a mismatch, then storage, then curtailment."""
     loads, units = feeder.loads, feeder.units
     mt, ess, res = units.turbines, units.storage, units.renewables
     low, steady, high = supply
@@ -130,7 +131,7 @@ def _dispatch(
     others_kw = steady[:, mt.stop :].sum(axis=1)
     p_kw[:, mt] = _spread(need_kw - others_kw, low[:, mt], steady[:, mt])
     p_kw[:, ess] = steady[:, ess]
-    for group in (ess, mt):
+    for group in (mt, ess):
         short_kw = need_kw - p_kw.sum(axis=1)
         limit = np.where(short_kw[:, None] > 0, high[:, group], low[:, group])
         p_kw[:, group] = _spread(short_kw + p_kw[:, group].sum(axis=1), p_kw[:, group], limit)

@@ -5,19 +5,20 @@ import numpy as np
 from envs.arrays import Array, concatenate, take
 from envs.plant import Plant
 from envs.signals import Command, Decision, Observation
+from solvers.forecast import hedged_forecast_kw
 from solvers.greedy import Greedy
 from solvers.relaxed.model import Formulation, Outlook
 from solvers.relaxed.planner import Plan, Planner, Solved, Solver
 
 NARROW_HULL_PU = 0.003  # half its width; the droop voltage is then off by at most 5e-6 p.u.
-PERSISTENCE = 0.6  # the part of the forecast's present error that is expected to last
-RESERVE = 0.25  # the part of the next step's forecast that a plan does not count on
-RESERVE_FADE = 0.8  # per further step, since there is more time to lower the load
-FULL_RESERVE_ERROR = 0.03  # the present error from which all the reserve is held
 
 
 class Mpc:
-    """Plans `window` steps ahead for each scenario, and sends the plan's first step."""
+    """Plans `window` steps ahead for each scenario, and sends the plan's first step.
+
+    Without the secant this is the paper's MPC. With it, the forecast is hedged too, and a plan
+    that would break a limit is made again.
+    """
 
     def __init__(self, plant: Plant, window: int, formulation: Formulation, solver: Solver):
         self._plant, self._window, self._refined = plant, window, formulation.secant
@@ -34,16 +35,13 @@ class Mpc:
 
     def outlook(self, observation: Observation) -> Outlook:
         """Return the window as the first scenario of `observation` expects it."""
-        now, expected_kw = observation.available_kw[0], observation.forecast_kw[0, : self._window]
         if self._refined:
-            rating_kw = self._plant.feeder.renewables.p_max_kw
-            expected_kw = np.minimum(_hedged(now, expected_kw), rating_kw)
-        return Outlook(
-            step=observation.step,
-            state=take(observation.state, 0),
-            available_kw=np.vstack([now, expected_kw[1:]]),
-            online=np.tile(observation.online[0], (len(expected_kw), 1)),
-        )
+            expected_kw = hedged_forecast_kw(self._plant.feeder, observation)[0]
+        else:
+            expected_kw = np.vstack([observation.available_kw[0], observation.forecast_kw[0, 1:]])
+        expected_kw = expected_kw[: self._window]
+        online = np.tile(observation.online[0], (len(expected_kw), 1))
+        return Outlook(observation.step, take(observation.state, 0), expected_kw, online)
 
     def _decide(self, observation: Observation) -> Decision:
         outlook = self.outlook(observation)
@@ -92,20 +90,6 @@ class Mpc:
             cone_gap=np.zeros((1, len(feeder.network.buses))),
             droop_gap_pu=np.zeros((1, len(feeder.droop.units))),
         )
-
-
-def _hedged(now_kw: Array, forecast_kw: Array) -> Array:
-    """Correct a forecast by its present error, and hold a reserve. An exact one stays as it is.
-
-    Shedding in a lull costs far more than serving a little less, so it pays to expect less.
-    """
-    total_kw = forecast_kw[0].sum()
-    if total_kw <= 0:
-        return forecast_kw
-    error = (now_kw - forecast_kw[0]) / total_kw
-    reserve = RESERVE * min(np.abs(error).sum() / FULL_RESERVE_ERROR, 1)
-    fade = RESERVE_FADE ** np.arange(-1, len(forecast_kw) - 1)[:, None]
-    return np.asarray(forecast_kw * (1 + PERSISTENCE * min(error.sum(), 1)) * (1 - reserve * fade))
 
 
 def _first_step(plan: Plan) -> Command:
