@@ -42,7 +42,7 @@ def read_minutes(table: Table) -> tuple[Indices, list[int]]:
             f"{table.source}: no column hour or time; the header has {table.header}. {CURE}"
         )
     if not dates:
-        used, minutes = hours[:1], 60 * table.numbers(hours[0])
+        used, minutes = hours[:1], _hours_as_minutes(table, hours[0])
     else:
         used = [next((i for i in dates if "utc" in keys[i]), dates[0])]
         if not any(CLOCK.search(cell) for cell in table.cells(used[0])):
@@ -52,9 +52,14 @@ def read_minutes(table: Table) -> tuple[Indices, list[int]]:
         minutes = _dated_minutes(table, used[0])
         if len(used) == 2:
             minutes += _time_of_day(table, used[1])
-    for row in np.flatnonzero(np.abs(minutes) > 1e12):
-        raise table.error(row, used[0], f", which is out of range. {CURE}")
     return np.rint(minutes).astype(np.int64), used
+
+
+def _hours_as_minutes(table: Table, column: int) -> Array:
+    hours = table.numbers(column)
+    for row in np.flatnonzero(np.abs(hours) > 1e10):
+        raise table.error(row, column, f", which is out of range. {CURE}")
+    return 60 * hours
 
 
 def _clock_minutes(clock: re.Match[str]) -> float:
@@ -71,7 +76,7 @@ def _clock_minutes(clock: re.Match[str]) -> float:
 def _time_of_day(table: Table, column: int) -> Array:
     clocks = [CLOCK.match(cell) for cell in table.cells(column)]
     if not any(clocks):
-        minutes = 60 * table.numbers(column)
+        minutes = _hours_as_minutes(table, column)
         minutes[(minutes < 0) | (minutes > DAY_MINUTES)] = np.nan
     else:
         minutes = np.array([_clock_minutes(clock) if clock else np.nan for clock in clocks])

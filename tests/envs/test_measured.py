@@ -157,6 +157,7 @@ def added(row):
         (added("7,0,0,0,0"), {}, "row 842: .* the same minute as row 9"),
         (added("840.5,0,0,0,0"), {}, "row 842: .* 90 minutes after row 841"),
         (added("1e9,0,0,0,0"), {}, "limit of 2,000,000 intervals"),
+        (added("1e308,0,0,0,0"), {}, "row 842: .* out of range"),
         ({"samples": 2 * WEEK}, {}, "too little data: its 14.0 days hold no test window"),
         ({"title": "when"}, {}, "no column hour or time"),
         ({"title": "time"}, {}, 'row 2: time is "0", which is not a date'),
