@@ -18,6 +18,11 @@ def take(batch: Batch, rows: Any) -> Batch:
     return type(batch)(*(field[rows] for field in batch))
 
 
+def copy(batch: Batch) -> Batch:
+    """Copy every field into an array that may be written to."""
+    return type(batch)(*(np.array(field) for field in batch))
+
+
 def stack(batches: Sequence[Batch]) -> Batch:
     """Give every field a new first axis that runs over `batches`."""
     return type(batches[0])(*(np.stack(fields) for fields in zip(*batches, strict=True)))

@@ -1,6 +1,5 @@
 """Atomic writes: a reader sees the old file or the new one, never a part."""
 
-import os
 import uuid
 from pathlib import Path
 
@@ -11,6 +10,6 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
-        os.replace(partial, path)
+        partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

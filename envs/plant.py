@@ -70,7 +70,9 @@ class Plant:
         return Response(applied, flow, outcome)
 
 
-def _score(feeder: Feeder, observation: Observation, applied: Command) -> tuple[Array, ...]:
+def _score(
+    feeder: Feeder, observation: Observation, applied: Command
+) -> tuple[Array, Array, Array]:
     """Return the score, eq. (1) with the leeway (13) priced, and the energy served and shed."""
     loads, mt, rules = feeder.loads, feeder.turbines, feeder.rules
     demand_kwh = loads.demand_kw[observation.step] * loads.consumes * rules.step_hours

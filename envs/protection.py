@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from envs.arrays import Array, Mask, take
+from envs.arrays import Array, Mask, copy, take
 from envs.feeder import Feeder
 from envs.limits import turbine_capacity_kw
 from envs.power_flow import Flow, PowerFlow
@@ -38,8 +38,7 @@ def protect(
             feeder, power_flow, observation.step, take(command, rows), online[rows],
             target[rows], flow.droop_kw[rows] - target[rows], band,
         )  # fmt: skip
-        command = Command(*(field.copy() for field in command))
-        flow = Flow(*(field.copy() for field in flow))
+        command, flow = copy(command), copy(flow)
         for whole, part in zip(command + flow, relieved + relieved_flow, strict=True):
             whole[rows] = part
     return command, flow

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numba import njit
 
-from envs.arrays import Array, Indices, Mask
+from envs.arrays import Array, Indices, Mask, take
 from envs.feeder import Feeder
 from envs.power_flow import Demand
 
@@ -31,9 +31,8 @@ class Observation(NamedTuple):
 
     def rows(self, rows: slice | Indices | Mask) -> "Observation":
         """Return the observation of some of the scenarios."""
-        state = State(*(field[rows] for field in self.state))
-        seen = (self.available_kw, self.forecast_kw, self.online)
-        return Observation(self.step, state, *(field[rows] for field in seen))
+        weather = self.available_kw[rows], self.forecast_kw[rows]
+        return Observation(self.step, take(self.state, rows), *weather, self.online[rows])
 
 
 class Command(NamedTuple):

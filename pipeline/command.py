@@ -40,7 +40,9 @@ def run(main: Callable[[ConfigType], int | None], schema: type[ConfigType], usag
     except OSError as error:
         if error.filename is None:
             raise
-        print(f"{error.filename}: {error.strerror}. Check the path and its rights.", file=sys.stderr)
+        print(
+            f"{error.filename}: {error.strerror}. Check the path and its rights.", file=sys.stderr
+        )
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     sys.exit(2)

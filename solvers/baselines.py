@@ -1,14 +1,17 @@
 """The controllers that need no training, by name."""
 
-from typing import Literal
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
 from envs.errors import InputError, suggestion
-from envs.plant import Plant
 from envs.settings import Settings
-from envs.signals import Controller
-from solvers.greedy import Greedy
+
+if TYPE_CHECKING:
+    from envs.plant import Plant
+    from envs.signals import Controller
 
 BASELINES = ("greedy", "mpc", "mpc_budget", "mpc_full")
 
@@ -26,6 +29,8 @@ def baseline_controller(name: str, plant: Plant, settings: BaselineSettings) -> 
     if name not in BASELINES:
         raise InputError(f"There is no baseline {name}. {suggestion(name, BASELINES)}")
     if name == "greedy":
+        from solvers.greedy import Greedy
+
         return Greedy(plant)
     from solvers.mpc import Mpc  # CVXPY takes a second to import
     from solvers.relaxed.model import Formulation

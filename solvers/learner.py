@@ -1,16 +1,20 @@
 """What every training algorithm offers to a sweep."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from numpy.typing import NDArray
 from pydantic import Field
 
-from envs.plant import Plant
-from envs.scenarios import ScenarioSource
 from envs.settings import Settings
-from solvers.policy import Policy
+
+if TYPE_CHECKING:  # settings must load without numba, so that a config error answers at once
+    from envs.plant import Plant
+    from envs.scenarios import ScenarioSource
+    from solvers.policy import Policy
 
 
 class LearnerSettings(Settings):

@@ -17,7 +17,7 @@ from envs.rollout import Trajectory
 from envs.scenarios import Scenarios
 from envs.signals import Command, command_gradient
 
-SOFTNESS = 0.01  # the soft maximum's temperature, as a part of the limit
+SOFTNESS = 0.03  # the soft maximum's temperature, as a part of the limit
 NEGLIGIBLE = 1e-5  # a step with less weight than this in a row is left out of its gradient
 
 

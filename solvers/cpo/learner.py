@@ -16,6 +16,9 @@ from solvers.cpo.settings import CpoSettings
 from solvers.learner import Training
 from solvers.policy import Layer, Policy
 
+# A row this far inside its limit gets no gradient, which saves time. The line search still has it.
+FAR = 0.3
+
 
 class CpoLearner:
     """A `Learner`. All randomness derives from the seed and the update's number."""
@@ -38,7 +41,9 @@ class CpoLearner:
         """Sample, linearise, solve the QCLP, and search along its step."""
         settings = self.settings
         sample, noise = self.explore()
-        gradients = self.simulator.gradients(self.weights, sample)
+        offsets = sample.rows + settings.margin
+        near = offsets > -FAR
+        gradients = self.simulator.gradients(self.weights, sample, near)
         for average, layer in zip(self.momentum, gradients, strict=True):
             layer[0] = average.lerp_(layer[0], 1 - settings.momentum)
         if self.update % settings.fisher_period == 0:
@@ -47,13 +52,14 @@ class CpoLearner:
 
         trust_region = settings.trust_region * (1 - self.update / settings.iterations) ** 2
         natural, gram = natural_gradients(self.fisher, gradients)
-        offsets = sample.rows + settings.margin
-        coefficients, step = solve_in_span(gram.numpy(force=True), offsets, trust_region)
+        coefficients, step = solve_in_span(gram.numpy(force=True), offsets[near], trust_region)
         direction = [torch.tensordot(self._tensor(coefficients), layer, 1) for layer in natural]
         length, kl = self._line_search(sample, noise, direction, trust_region)
         self.update += 1
 
         episodes, names = sample.trajectory.episodes(), [f.name for f in sample.families]
+        active = np.zeros(len(names))
+        active[near] = step.multipliers > 0
         return {
             "train/score": float(episodes.score.mean()),
             "train/violations": float(episodes.violations.sum(axis=1).mean()),
@@ -61,7 +67,7 @@ class CpoLearner:
             "update/step_length": length,
             "update/recovery": float(not step.feasible),
             **{f"constraint/{n}": float(c) for n, c in zip(names, offsets, strict=True)},
-            **{f"active/{n}": float(m > 0) for n, m in zip(names, step.multipliers, strict=True)},
+            **{f"active/{n}": float(a) for n, a in zip(names, active, strict=True)},
         }
 
     def explore(self) -> tuple[Sample, Array]:

@@ -1,12 +1,13 @@
 """Sampled episodes, and the exact gradients of their reward and constraints by the weights."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from envs.arrays import Array, take
+from envs.arrays import Array, Mask, take
 from envs.feeder import Feeder
 from envs.plant import Plant
 from envs.rollout import Trajectory, rollout
@@ -64,17 +65,16 @@ class Simulator:
         rows = [constraints.soft_maximum(family.excess, scenarios.size)[0] for family in families]
         return Sample(scenarios, trajectory, inputs, slopes, families, reward, np.array(rows))
 
-    def gradients(self, weights: Weights, sample: Sample) -> list[Tensor]:
+    def gradients(self, weights: Weights, sample: Sample, chosen: Mask) -> list[Tensor]:
         """Return each layer's gradient, (1 + rows, outputs, inputs + 1); the reward is row 0.
 
-        The decoder's commands pass the plant's saturation and protection unchanged, so
-        those two have no part in the chain.
+        The other rows are the `chosen` families. The decoder's commands pass the plant's
+        saturation and protection unchanged, so those two have no part in the chain.
         """
         feeder, path, count = self.plant.feeder, sample.trajectory, sample.scenarios.size
-        direct, loss = constraints.network_gradients(
-            self.plant, sample.scenarios, path, sample.families
-        )
-        rows = 1 + len(sample.families)
+        families = list(compress(sample.families, chosen))
+        direct, loss = constraints.network_gradients(self.plant, sample.scenarios, path, families)
+        rows = 1 + len(families)
         by_state = State(*(np.zeros((rows, *field.shape[1:])) for field in path.states))
         by_outputs = []
         for step in reversed(range(feeder.rules.steps)):

@@ -110,4 +110,4 @@ class Decoder:
 
         command.p_kw[:, droop.units] = shares * power[:, self.sources.droop_slot, None]
         slopes = (*level_slopes, floor, *wish_slopes, *gap_slopes, *load_slopes, shares, *q_slopes)
-        return command, Slopes(*slopes)
+        return command, Slopes._make(slopes)

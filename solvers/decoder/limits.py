@@ -8,7 +8,6 @@ from numba import njit
 from envs.arrays import Array, Indices, Mask
 from envs.feeder import Feeder
 
-
 # A level in kW, the one entry of [fuel, turbine_kw, energy_kwh] that it depends on, and the slope.
 Level = tuple[float, int, float]
 

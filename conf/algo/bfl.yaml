@@ -1,0 +1,2 @@
+# A network that imitates an MPC. solvers/bfl/settings.py has the other keys.
+name: bfl

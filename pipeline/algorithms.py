@@ -1,0 +1,56 @@
+"""The training algorithms, by name. Only their settings are imported up front."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from envs.errors import InputError, suggestion
+from pipeline.ppo.settings import PpoSettings
+from solvers.bfl.settings import BflSettings
+from solvers.cpo.settings import CpoSettings
+from solvers.learner import Learner, LearnerSettings, Training
+from solvers.paper.settings import PaperSettings
+
+if TYPE_CHECKING:
+    from pipeline.store import Store
+    from solvers.baselines import BaselineSettings
+
+SETTINGS: dict[str, type[LearnerSettings]] = {
+    "cpo": CpoSettings,
+    "cpo_paper": PaperSettings,
+    "bfl": BflSettings,
+    "ppo": PpoSettings,
+}
+
+
+def parse_algorithm(values: Mapping[str, Any]) -> LearnerSettings:
+    """Validate the config group `algo`."""
+    name = str(values.get("name"))
+    if name not in SETTINGS:
+        raise InputError(f"algo.name={name}: no such algorithm. {suggestion(name, SETTINGS)}")
+    return SETTINGS[name].parse(values, "algo.")
+
+
+def build_learner(
+    settings: LearnerSettings, training: Training, mpc: "BaselineSettings", store: "Store"
+) -> Learner:
+    """Return a new learner. BFL's shards come from the store, or are made if they are not there."""
+    if isinstance(settings, CpoSettings):
+        from solvers.cpo.learner import CpoLearner
+
+        return CpoLearner(settings, training)
+    if isinstance(settings, PaperSettings):
+        from solvers.paper.learner import PaperLearner
+
+        return PaperLearner(settings, training)
+    if isinstance(settings, PpoSettings):
+        from pipeline.ppo.learner import PpoLearner
+
+        return PpoLearner(settings, training)
+    assert isinstance(settings, BflSettings)
+    from pipeline.work import shard_jobs
+    from solvers.bfl.learner import BflLearner
+
+    jobs = shard_jobs(training.source, settings, mpc)
+    shards = [store.cached(job.key, partial(job.function, *job.arguments)) for job in jobs]
+    return BflLearner(settings, training, shards)

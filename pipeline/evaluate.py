@@ -1,0 +1,87 @@
+"""Score controllers on the exact plant, and write tables and a report.
+
+usage: python -m pipeline.evaluate [key=value ...]
+
+  +feeder=141            36, 141, 141_priority, 33 or FILE.yaml
+  scenario=uncertain     perfect, paper, stress, or measured with scenario.file=FILE.csv
+  controllers=[A,B]      of policy, untrained, greedy, mpc, mpc_budget, mpc_full
+                         (default: policy if one is given, untrained, greedy)
+  policy=DIR             a folder written by pipeline.pull
+  episodes=64 seed=0     which test episodes; these defaults are a sweep's
+  safety_filter=true     put every controller behind the safety filter, and show what it changed
+  mpc.window=5           also mpc.solver=scs and mpc.hard_leeway=true
+  out=DIR                for the CSV tables and report.html (default: evaluation)
+  --cfg                  print every key with its value, and stop
+
+example
+  python -m pipeline.evaluate +feeder=141 'controllers=[policy,mpc]' policy=policy episodes=16
+"""
+
+from pipeline import command  # isort: skip
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from envs.errors import InputError
+from pipeline.config import Config
+from solvers.baselines import BaselineSettings
+
+ControllerName = Literal["policy", "untrained", "greedy", "mpc", "mpc_budget", "mpc_full"]
+
+
+class EvaluateConfig(Config):
+    """See the usage above."""
+
+    controllers: tuple[ControllerName, ...] | None = Field(None, min_length=1)
+    policy: str | None = None
+    episodes: PositiveInt = 64
+    seed: NonNegativeInt = 0
+    safety_filter: bool = False
+    mpc: BaselineSettings = Field(default_factory=BaselineSettings)
+    out: str = "evaluation"
+
+
+def main(config: EvaluateConfig) -> None:
+    """Run the controllers. Ray starts only for bounds and baselines that are not stored yet."""
+    from pipeline.problem import read_source
+    from solvers.policy import check_feeder, load_policy
+
+    names: list[str] = list(dict.fromkeys(config.controllers or ()))
+    names = names or ["policy"] * bool(config.policy) + ["untrained", "greedy"]
+    source, policies = read_source(config), {}
+    if "policy" in names:
+        if config.policy is None:
+            raise InputError("controllers: `policy` needs policy=DIR, a folder from pipeline.pull.")
+        policies["policy"] = load_policy(config.policy)
+        check_feeder(policies["policy"], source.feeder, config.policy)
+    out = Path(config.out)
+    out.mkdir(parents=True, exist_ok=True)
+
+    from envs.files import write_atomically
+    from pipeline import terminal
+    from pipeline.comparison import summaries
+    from pipeline.progress import Progress
+    from pipeline.report import render
+    from pipeline.rivals import Rivals
+    from pipeline.store import Store
+    from pipeline.tables import write_tables
+    from pipeline.tasks import Tasks
+
+    scenarios = source.draw("test", config.episodes, config.seed)
+    store = Store(config.cluster.storage)
+    with Progress() as progress, Tasks(config.cluster, store, progress) as tasks:
+        rivals = Rivals(
+            tasks, source, scenarios, names, config.mpc, config.episodes, config.safety_filter
+        )
+        comparison = rivals.compare(names, policies)
+    title = f"Feeder {config.feeder.name}, scenario {config.scenario.name}"
+    write_tables(comparison, out)
+    write_atomically(out / "report.html", render(comparison, title=title).html)
+    print(terminal.comparison_table(summaries(comparison), title))
+    print(f"\nThe tables and report.html are in {out}")
+
+
+if __name__ == "__main__":
+    command.run(main, EvaluateConfig, __doc__)

@@ -1,0 +1,71 @@
+"""The one function that starts or joins Ray."""
+
+import contextlib
+import logging
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from envs.errors import InputError
+from pipeline import environment
+from pipeline.config import ClusterSettings
+
+OBJECT_STORE_BYTES = 512 * 2**20  # only feeders, scenarios and flows pass through it
+MAX_TEMPORARY_PATH = 20  # Ray puts sockets below it, and a socket's path holds 107 bytes
+
+
+@contextlib.contextmanager
+def ray_session(cluster: ClusterSettings) -> Iterator[Path]:
+    """Join `cluster.address`, or run a local Ray on loopback; yield a scratch folder.
+
+    Ray reads some of its settings on import, so import it inside this context only.
+    """
+    environment.set_defaults()
+    parent = tempfile.gettempdir()
+    parent = parent if len(parent) <= MAX_TEMPORARY_PATH else "/tmp"
+    with tempfile.TemporaryDirectory(prefix="rl", dir=parent, ignore_cleanup_errors=True) as name:
+        scratch, home = Path(name), str(Path.home())
+        os.environ["RAY_TMPDIR"] = os.environ.get("RAY_TMPDIR", "/tmp" if cluster.address else name)
+        if cluster.address is None:
+            os.environ.update(environment.loopback_variables(scratch))
+        try:
+            import ray
+
+            try:
+                _connect(cluster, scratch, home)
+                os.environ["HOME"] = home
+                yield scratch
+            finally:
+                ray.shutdown()
+        finally:
+            os.environ["HOME"] = home
+            if os.environ["RAY_TMPDIR"] == name:
+                del os.environ["RAY_TMPDIR"]
+
+
+def _connect(cluster: ClusterSettings, scratch: Path, home: str) -> None:
+    import ray
+
+    warnings.filterwarnings("ignore", module=r"ray(\.|$)")
+    worker_variables = environment.QUIET | environment.ONE_THREAD
+    options = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+    if cluster.address is None:
+        ray.init(
+            address="local",
+            num_cpus=cluster.cpus,
+            include_dashboard=False,
+            object_store_memory=OBJECT_STORE_BYTES,
+            runtime_env={"env_vars": {"HOME": home}},
+            _temp_dir=str(scratch),
+            **options,
+        )
+        return
+    try:
+        ray.init(address=cluster.address, runtime_env={"env_vars": worker_variables}, **options)
+    except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+        raise InputError(
+            f"cluster.address={cluster.address}: no Ray cluster answers there "
+            f"({str(error).splitlines()[0]}). Start one with `ray start`, or use cluster=local."
+        ) from None

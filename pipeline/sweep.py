@@ -1,0 +1,48 @@
+"""Train restoration policies in parallel, compare them with baselines, and record all in MLflow.
+
+usage: python -m pipeline.sweep [key=value ...]
+
+choose (a name, or the path of your own YAML file)
+  +feeder=141          36, 141, 141_priority, 33; your own feeder: docs/own-feeders.md
+  scenario=uncertain   perfect, paper, stress, or measured with scenario.file=FILE.csv
+  algo=cpo             cpo_paper, bfl, ppo
+  sweep=default        smoke (under a minute), large (500 trials, stopped early)
+  cluster=local        existing, with cluster.address=ADDRESS cluster.storage=FOLDER_OR_S3_URI
+  tracking=local       mlflow.db in this folder; or tracking.uri=http://HOST:PORT
+  experiment=NAME      paper_36, paper_141: the paper's study
+
+control
+  name=TEXT            name the sweep
+  resume=true          go on with it after Ctrl-C or a crash
+  warm_start=DIR       begin from a pulled policy
+  --cfg                print every key with its value, and stop
+
+examples
+  python -m pipeline.sweep +feeder=36 sweep=smoke
+  python -m pipeline.sweep +feeder=141 algo.gamma=1 'sweep.baselines=[greedy]'
+  python -m pipeline.sweep +feeder=33 'sweep.space.algo.damping=[0.03,0.1]'
+  python -m pipeline.sweep +feeder=my_feeder.yaml feeder.steps=72
+
+Afterwards: mlflow ui, python -m pipeline.pull, python -m pipeline.evaluate.
+To try a feeder first: python -m pipeline.check. All keys: docs/configuration.md.
+"""
+
+from pipeline import command  # isort: skip
+
+from pipeline.sweep_config import SweepConfig
+
+
+def main(config: SweepConfig) -> int:
+    """Check everything, and only then load Ray and MLflow."""
+    from pipeline.placement import check_this_machine
+    from pipeline.problem import read_problem
+
+    problem = read_problem(config)
+    check_this_machine(config.cluster)
+    from pipeline.orchestration import run_sweep
+
+    return run_sweep(problem)
+
+
+if __name__ == "__main__":
+    command.run(main, SweepConfig, __doc__)

@@ -1,0 +1,140 @@
+import subprocess
+import sys
+
+import pytest
+
+from envs.errors import InputError
+from pipeline.composition import choices, compose
+from pipeline.config import ClusterSettings
+from pipeline.placement import Node, Placement, place
+from pipeline.problem import read_problem
+from pipeline.search import Search, trial_config
+from pipeline.sweep_config import SweepConfig
+from tests.commands import ROOT, run
+
+GROUPS = ("feeder", "scenario", "algo", "sweep", "cluster", "tracking", "experiment")
+
+
+def config(*arguments):
+    return SweepConfig.parse(compose(arguments, SweepConfig))
+
+
+@pytest.mark.parametrize(
+    "choice", [f"{group}={name}" for group in GROUPS for name in choices(group)]
+)
+def test_every_bundled_config_makes_a_valid_sweep(choice):
+    if choice == "scenario=measured":
+        assert config(choice, "scenario.file=a, b.csv").scenario.file == "a, b.csv"
+    else:
+        assert read_problem(config(choice)).search.size >= 2
+
+
+@pytest.mark.parametrize("sweep", ["smoke", "large"])
+@pytest.mark.parametrize("algo", choices("algo"))
+def test_every_algorithm_has_a_space_in_every_sweep(algo, sweep):
+    assert (
+        read_problem(config(f"algo={algo}", f"sweep={sweep}", "feeder=36")).config.algo.name == algo
+    )
+
+
+def test_the_feeder_may_be_named_in_any_way():
+    assert config("+feeder=141").feeder == config("feeder=141").feeder == config().feeder
+    assert config("+feeder=141_priority").feeder.name == "141_priority"
+
+
+def test_a_users_file_keeps_its_names_and_finds_its_network(tmp_path):
+    (tmp_path / "net").mkdir()
+    text = "network: net\nturbines: [{bus: 010, droop: true}, {bus: NO}]\npriorities: {1.10: 3}\n"
+    (tmp_path / "my site.yaml").write_text(text, encoding="utf-16")
+    feeder = config(f"+feeder={tmp_path}/my site.yaml", "feeder.steps=72").feeder
+    assert (feeder.name, feeder.network, feeder.steps) == ("my site", str(tmp_path / "net"), 72)
+    assert [turbine.bus for turbine in feeder.turbines] == ["010", "NO"]
+    assert feeder.priorities == {"1.10": 3}
+    (tmp_path / "twice.yaml").write_text("network: a\nnetwork: b\n")
+    with pytest.raises(InputError, match="line 2: network stands twice"):
+        config(f"feeder={tmp_path}/twice.yaml")
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("+feeder=142", "no such feeder. Choose from 141, 141_priority, 33, 36"),
+        ("feeder=nowhere.yaml", "nowhere.yaml: No such file"),
+        ("alog=cpo", "alog: unknown key. Did you mean algo?"),
+        ("algo.gama=0.9", "algo.gama: unknown key. Did you mean gamma?"),
+        ("algo.gamma=1.5", "algo.gamma=1.5: it should be less than or equal to 1"),
+        ("algo.gamma=0", "algo.gamma=0: it should be greater than 0"),
+        ("algo.trust_region=-1", "algo.trust_region=-1: it should be greater than 0"),
+        ("algo.trust_region=nan", "finite"),
+        ("sweep.space.algo.gamma=[0.9,2]", "algo.gamma=2"),
+        ("sweep.space.algo.nothing=[1,2]", "algo.nothing: unknown key"),
+        ("sweep.space.algo.damping={low:0.1,high:1}", "a grid needs a list"),
+        ("sweep.space.cluster.cpus=[1,2]", "holds for a whole sweep"),
+        ("feeder.turbines.0.bus=999", "feeder.turbines.0.bus: the network has no bus 999"),
+        ("feeder.turbines=[{bus:3}]", "no droop unit"),
+        ("feeder.turbines.99.bus=3", "feeder.turbines.99.bus"),
+        ("feeder.storage.0.energy_start_kwh=5000", "feeder.storage.0: energy_start_kwh"),
+        ("algo.hidden=[64", "cannot be read"),
+        ("smoke", "key=value"),
+        ("warm_start=nowhere", "No such file"),
+    ],
+)
+def test_a_mistake_is_named(argument, message):
+    with pytest.raises(InputError) as caught:
+        read_problem(config(argument))
+    assert message in str(caught.value)
+
+
+def test_a_mistake_ends_a_command_with_one_line_and_leaves_nothing(tmp_path):
+    assert len(run(tmp_path, "sweep", "algo.gamma=2", code=2).splitlines()) == 1
+    assert "needs 100 CPUs" in run(
+        tmp_path, "sweep", "cluster.workers=99", "cluster.cpus=2", code=2
+    )
+    assert "no such file" in run(tmp_path, "pull", code=2)
+    wrong = run(tmp_path, "evaluate", f"policy={ROOT}/tests/policies/v1", "+feeder=33", code=2)
+    assert "for feeder 36, not 33" in wrong
+    assert all(path.name.startswith("output-") for path in tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("command", ["sweep", "pull", "evaluate", "check"])
+def test_help_is_ours_and_loads_nothing_heavy(command):
+    arguments = [sys.executable, "-X", "importtime", "-m", f"pipeline.{command}", "--help"]
+    done = subprocess.run(arguments, capture_output=True, text=True, check=True, cwd=ROOT)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert f"python -m pipeline.{command}" in done.stdout
+    assert not imported & {"ray", "mlflow", "torch", "cvxpy", "numba", "matplotlib"}
+
+
+def test_the_default_grid_and_what_the_command_line_does_to_it():
+    assert Search(config()).size == 3 * 3 * 2
+    assert list(Search(config("algo.gamma=0.9", "seed=4")).space) == ["algo.trust_region"]
+    search = Search(config("sweep.space.algo.gamma=[1,0.5]", "sweep.space.feeder.leeway=[0,0.1]"))
+    last = trial_config(config(), search.propose(search.size - 1, []))
+    assert (search.size, last.algo.gamma, last.feeder.leeway, last.seed) == (24, 0.5, 0.1, 1)
+
+
+def test_random_search_repeats_and_optuna_learns():
+    random, optuna = (
+        Search(config("sweep=large", f"sweep.search={s}")) for s in ("random", "optuna")
+    )
+    drawn = [random.propose(number, []) for number in range(40)]
+    assert drawn[7] == random.propose(7, []) != drawn[8]
+    assert all(3 <= each["algo.trust_region"] <= 300 for each in drawn)
+    finished = [(each, -abs(each["algo.momentum"] - 0.2)) for each in drawn]
+    misses = [abs(optuna.propose(40 + n, finished)["algo.momentum"] - 0.2) for n in range(10)]
+    assert sum(misses) / 10 < 0.5 * sum(-objective for _, objective in finished) / 40
+
+
+@pytest.mark.parametrize(
+    ("settings", "nodes", "expected"),
+    [
+        ({}, [(2, 0)], Placement(0, 0, "cpu", 2)),
+        ({}, [(12, 1)], Placement(0.25, 2, "cuda", 4)),
+        ({}, [(1, 1)], Placement(1, 0, "cuda", 1)),
+        ({"device": "cpu"}, [(12, 1)], Placement(0, 0, "cpu", 12)),
+        ({"gpus": 0.5, "workers": 3}, [(2, 1), (30, 0)], Placement(0.5, 3, "cuda", 2)),
+        ({"gpus": 1, "autoscale": True}, [(0, 0)], Placement(1, 2, "cuda", 1)),
+    ],
+)
+def test_placement_fits_the_machines(settings, nodes, expected):
+    assert place(ClusterSettings(**settings), [Node(*each) for each in nodes]) == expected

@@ -1,0 +1,186 @@
+"""Real clusters, servers and kills. Whatever happens, the result is the undisturbed sweep's."""
+
+import contextlib
+import json
+import os
+import signal
+import sqlite3
+import tempfile
+from pathlib import Path
+
+import boto3
+import numpy as np
+import pytest
+
+from pipeline.environment import loopback_variables
+from tests import commands
+from tests.commands import LONG, Process, assert_whole, checkpoint_step, run, runs, wait_for
+
+pytestmark = pytest.mark.xdist_group("recovery")
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("undisturbed")
+    run(folder, "sweep", *LONG, "name=a")
+    return commands.results(folder, "a")
+
+
+def assert_same(folder, undisturbed):
+    assert_whole(folder, "a", trials=len(undisturbed), iterations=120)
+    for ours, theirs in zip(commands.results(folder, "a"), undisturbed, strict=True):
+        for actual, expected in zip(ours, theirs, strict=True):
+            np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-12)
+
+
+def step_of(folder, trial=0):
+    with contextlib.suppress(FileNotFoundError):
+        path = folder / f"relight/sweeps/a/checkpoints/{trial:05}.safetensors"
+        return checkpoint_step(path.read_bytes())
+    return 0
+
+
+def tag(folder, key):
+    """Read a tag of the first trial straight from the database, which is quick."""
+    query = (
+        "select value from tags where key = ? and run_uuid in "
+        "(select run_uuid from tags where key = 'relight.key' and value = 'trial-0')"
+    )
+    with contextlib.suppress(sqlite3.Error, TypeError):
+        database = sqlite3.connect(f"file:{folder}/mlflow.db?mode=ro", uri=True)
+        with contextlib.closing(database):
+            return database.execute(query, [f"relight.{key}"]).fetchone()[0]
+    return None
+
+
+def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
+    sweep = ["pipeline.sweep", *LONG, "name=a", "cluster.cpus=2", "cluster.workers=1"]
+    with Process(tmp_path, *sweep) as first:
+        wait_for(lambda: tag(tmp_path, "learner"), "a trial in MLflow", unless_ended=first)
+        os.killpg(first.popen.pid, signal.SIGINT)
+        output = first.finish(130)
+    assert "name=a resume=true" in output
+    assert "Traceback" not in output
+    assert {each.info.status for each in runs(tmp_path)} == {"KILLED"}
+
+    refused = run(tmp_path, "sweep", *sweep[1:], "resume=true", "algo.damping=0.2", code=2)
+    assert "algo.damping was 0.1 and is now 0.2" in refused
+    assert "Add resume=true" in run(tmp_path, "sweep", *sweep[1:], code=2)
+
+    with Process(tmp_path, *sweep, "resume=true") as second:
+        wait_for(lambda: step_of(tmp_path, 1) >= 20, "the second trial", unless_ended=second)
+        second.popen.kill()
+        second.finish(-signal.SIGKILL)
+    run(tmp_path, "sweep", *LONG, "name=a", "resume=true")
+    assert_same(tmp_path, undisturbed)
+
+
+def test_records_arrive_after_the_mlflow_server_returns(tmp_path, undisturbed):
+    port = commands.free_port()
+    server = ["mlflow", "server", "--host", "127.0.0.1", "--port", port, "--workers", 1]
+    server += ["--backend-store-uri", "sqlite:///mlflow.db", "--no-serve-artifacts"]
+    server += ["--default-artifact-root", tmp_path / "artifacts"]
+    quick = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    with contextlib.ExitStack() as stack:
+        first = stack.enter_context(Process(tmp_path, *server, env=quick))
+        wait_for(lambda: commands.is_listening(port), "the server", unless_ended=first)
+        arguments = [*LONG, "name=a", f"tracking.uri=http://127.0.0.1:{port}", "cluster.cpus=1"]
+        sweep = stack.enter_context(Process(tmp_path, "pipeline.sweep", *arguments))
+        wait_for(lambda: tag(tmp_path, "learner"), "a trial in MLflow", unless_ended=sweep)
+        first.kill()
+        last = tmp_path / "relight/sweeps/a/policies/00001.safetensors"
+        assert not last.exists()
+        wait_for(last.exists, "training to end without the server", unless_ended=sweep)
+        stack.enter_context(Process(tmp_path, *server, env=quick))
+        assert "MLflow is back" in sweep.finish()
+    assert_same(tmp_path, undisturbed)
+
+
+@contextlib.contextmanager
+def s3_bucket(folder):
+    port = commands.free_port()
+    keys = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_REGION": "us-east-1"}
+    with Process(folder, "moto.server", "-H", "127.0.0.1", "-p", port) as server:
+        wait_for(lambda: commands.is_listening(port), "the S3 server", unless_ended=server)
+        s3 = boto3.client(
+            "s3", "us-east-1", endpoint_url=f"http://127.0.0.1:{port}",
+            aws_access_key_id="test", aws_secret_access_key="test",
+        )  # fmt: skip
+        s3.create_bucket(Bucket="runs")
+        uri = f"s3://runs/relight?scheme=http&endpoint_override=127.0.0.1:{port}&region=us-east-1"
+        yield s3, uri, keys
+
+
+@pytest.mark.xdist_group("cluster")
+def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed):
+    """The head has one CPU and the only GPU; three more nodes have a CPU each."""
+    with contextlib.ExitStack() as stack:
+        s3, uri, keys = stack.enter_context(s3_bucket(tmp_path))
+        home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rl", dir="/tmp")))
+        env, port = (
+            loopback_variables(home) | keys | {"RAY_TMPDIR": str(home)},
+            commands.free_port(),
+        )
+        address = f"127.0.0.1:{port}"
+
+        def node(*options):
+            start = ["ray.scripts.scripts", "start", "--block", "--num-cpus=1", *options]
+            start += [
+                "--object-store-memory=100000000",
+                "--min-worker-port=0",
+                "--max-worker-port=0",
+            ]
+            start += ["--dashboard-agent-listen-port=0"]
+            process = stack.enter_context(
+                Process(home, *start, env=env | {"PYTHONUNBUFFERED": "1"})
+            )
+            wait_for(
+                lambda: "Ray runtime started" in process.output, "a node", unless_ended=process
+            )
+            return process
+
+        head = node("--head", f"--port={port}", "--num-gpus=1", "--include-dashboard=false")
+        others = [node(f"--address={address}") for _ in range(3)]
+        cluster = [f"cluster.address={address}", f"cluster.storage={uri}", "cluster.device=cpu"]
+        refused = run(
+            tmp_path, "sweep", *LONG, *cluster, "cluster.gpus=2", "name=b", code=2, env=env
+        )
+        assert "no node has that" in refused
+
+        arguments = [*LONG, *cluster, "name=a", "cluster.gpus=1", "cluster.restarts=6"]
+        (tmp_path / "mlflow.db").unlink()
+        sweep = stack.enter_context(Process(tmp_path, "pipeline.sweep", *arguments, env=env))
+
+        def owner(where):
+            pid = int(where.split(":")[1])
+            return pid, next(n for n in [head, *others] if pid in [p.pid for p in n.family()])
+
+        seen = None
+        for victim in ("worker", "learner", "node"):
+            wait_for(
+                lambda s=seen: tag(tmp_path, "learner") not in (None, s),
+                "a start",
+                unless_ended=sweep,
+            )
+            seen = tag(tmp_path, "learner")
+            learner, workers = owner(seen), [owner(w) for w in tag(tmp_path, "workers").split(",")]
+            assert learner[1] is head
+            assert len({node for _, node in workers} - {head}) == 2
+            if victim == "node":
+                workers[0][1].kill()
+            else:
+                os.kill((learner if victim == "learner" else workers[0])[0], signal.SIGKILL)
+        sweep.finish()
+        assert tag(tmp_path, "learner") != seen
+        record = s3.get_object(Bucket="runs", Key="relight/sweeps/a/trials/00001.json")
+        assert json.load(record["Body"])["state"] == "finished"
+        busy = ("ray::Trial", "ray::Flow")
+        wait_for(
+            lambda: (
+                not [p for n in [head, *others] for p in n.family() if p.name().startswith(busy)]
+            ),
+            "the sweep's actors to end",
+            60,
+        )
+    assert not (tmp_path / "relight").exists()
+    assert_same(tmp_path, undisturbed)

@@ -1,0 +1,143 @@
+"""The main path, with real Ray and real MLflow."""
+
+import csv
+import re
+
+import numpy as np
+import pytest
+
+from solvers.policy import load_policy
+from tests.commands import SMALL, Process, assert_whole, client, run, runs
+
+pytestmark = pytest.mark.xdist_group("sweep")
+FEEDER = ["+feeder=36", "feeder.steps=6"]
+BASELINES = [
+    "sweep.baselines=[greedy,mpc,mpc_budget,mpc_full,bfl]",
+    "sweep.mpc_episodes=1",
+    "sweep.bfl={episodes:2,episodes_per_shard:1,iterations:5}",
+]
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    output = run(folder, "sweep", *SMALL, *BASELINES, "name=first <b>")
+    run(folder, "pull", "+feeder=36", "out=my policy")
+    return folder, output
+
+
+def test_a_sweep_records_its_trials_baselines_and_winner(swept):
+    folder, output = swept
+    assert_whole(folder, "first <b>", trials=2, iterations=10)
+    trials, (parent,) = runs(folder, "trial", "first <b>"), runs(folder, "sweep", "first <b>")
+    assert [each.info.run_name for each in trials] == ["00 seed=0", "01 seed=1"]
+    assert {each.data.tags["mlflow.parentRunId"] for each in trials} == {parent.info.run_id}
+    assert trials[1].data.params["algo.gamma"] == "1.0"
+    assert trials[1].data.tags["version.torch"]
+    wanted = {"validation/score_ratio", "constraint/voltage_low", "update/kl", "update/recovery"}
+    assert wanted <= set(trials[0].data.metrics)
+    names = [each.info.run_name for each in runs(folder, "baseline", "first <b>")]
+    assert names == ["bfl", "greedy", "mpc", "mpc_budget", "mpc_full", "untrained"]
+    files = {entry.path for entry in client(folder).list_artifacts(parent.info.run_id)}
+    assert files == {"config.yaml", "figures", "policy", "report.html"}
+
+    winner = max(trials, key=lambda each: each.data.metrics["best/score_ratio"])
+    assert load_policy(folder / "my policy").origin["run"] == winner.info.run_id
+    assert winner.data.metrics["test/score_ratio"] == parent.data.metrics["test/score_ratio"]
+    assert "python -m pipeline.pull +feeder=36 feeder.steps=6 out=policy" in output
+    assert not re.search(r"INFO|WARNING|Warning|Traceback|pid=", output)
+    assert not list((folder / "relight").rglob("checkpoints/*"))
+
+
+def test_evaluate_repeats_the_sweeps_test_from_stored_results(swept):
+    folder, _ = swept
+    stored = {path: path.stat().st_mtime for path in (folder / "relight/cache").rglob("*")}
+    arguments = ["controllers=[policy,untrained,greedy]", "policy=my policy", "episodes=2"]
+    run(folder, "evaluate", *FEEDER, *arguments, "out=scores")
+    assert stored == {path: path.stat().st_mtime for path in (folder / "relight/cache").rglob("*")}
+    with (folder / "scores/episodes.csv").open(encoding="utf-8-sig") as file:
+        rows = [row for row in csv.DictReader(file) if row["controller"] == "policy"]
+    ratio = sum(float(row["score"]) for row in rows) / sum(float(row["bound"]) for row in rows)
+    (parent,) = runs(folder, "sweep", "first <b>")
+    assert ratio == pytest.approx(parent.data.metrics["test/score_ratio"], abs=1e-5)
+    written = {path.name for path in (folder / "scores").iterdir()}
+    assert written == {"episodes.csv", "schedule.csv", "buses.csv", "report.html"}
+    filtered = run(
+        folder, "evaluate", *FEEDER, "episodes=2", "controllers=[untrained]", "safety_filter=true"
+    )
+    assert "unfiltered" in filtered
+
+
+def test_the_registered_model_loads_by_its_alias(swept, monkeypatch):
+    import mlflow
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{swept[0]}/mlflow.db")
+    model = mlflow.pyfunc.load_model("models:/relight-36@best")
+    assert len(model.predict(model.input_example)) > 0
+
+
+def test_a_worse_sweep_with_a_failed_trial_does_not_displace_the_best(swept):
+    folder, _ = swept
+    # A policy trained without storage has the wrong shape for the sweep's feeder.
+    space = "sweep.space={seed:0,feeder:{storage:[[],[{bus:704},{bus:710}]]}}"
+    output = run(folder, "sweep", *SMALL, space, "algo.trust_region=1e-6", "name=worse")
+    failed, finished = sorted(runs(folder, "trial", "worse"), key=lambda each: each.info.status)
+    assert (failed.info.status, finished.info.status) == ("FAILED", "FINISHED")
+    assert "ValueError" in failed.data.tags["relight.error"]
+    assert f"run={finished.info.run_id}" in output
+    run(folder, "pull", "+feeder=36", "out=again")
+    assert load_policy(folder / "again").origin == load_policy(folder / "my policy").origin
+    assert "has no policy" in run(folder, "pull", f"run={failed.info.run_id}", code=2)
+    assert "not 33" in run(folder, "pull", "+feeder=33", f"run={finished.info.run_id}", code=2)
+
+
+def test_a_warm_start_begins_where_the_policy_ended_and_search_stops_bad_trials(swept):
+    folder, _ = swept
+    search = ["sweep=large", "sweep.search=optuna", "sweep.trials=14", "algo.iterations=9"]
+    sizes = [
+        "sweep.finalists=2",
+        "sweep.finalist_seeds=2",
+        "algo.report_every=1",
+        "algo.episodes=8",
+    ]
+    judged = ["validation_episodes=2", "screening_episodes=32", "test_episodes=2", "baselines=[]"]
+    judged = [f"sweep.{each}" for each in judged]
+    run(folder, "sweep", *FEEDER, *search, *sizes, *judged, "warm_start=my policy", "name=warm")
+    trials, finalists = runs(folder, "trial", "warm"), runs(folder, "finalist", "warm")
+    assert len(trials) == 14
+    assert {each.data.tags["relight.state"] for each in trials} == {"finished", "stopped"}
+    assert len({each.data.tags["relight.learner"] for each in trials}) < 7  # actors are reused
+    assert (
+        sorted(each.data.params["seed"] for each in finalists) == ["1000000"] * 2 + ["1000001"] * 2
+    )
+    curve = client(folder).get_metric_history(trials[0].info.run_id, "validation/score_ratio")
+    start = load_policy(folder / "my policy").origin["validation_score_ratio"]
+    assert min(curve, key=lambda metric: metric.step).value == pytest.approx(start, abs=1e-5)
+
+
+def test_a_sweep_without_a_usable_trial_fails(tmp_path):
+    output = run(tmp_path, "sweep", *SMALL, "algo.noise=1e-200", "seed=0", code=1)
+    assert "No trial produced a policy" in output
+    assert [each.info.status for each in runs(tmp_path)] == ["FAILED", "FAILED"]
+
+
+@pytest.mark.xdist_group("algorithms")
+def test_every_algorithm_trains_and_two_sweeps_share_a_folder(tmp_path):
+    small = [*FEEDER, "sweep=smoke", "seed=0", "sweep.test_episodes=2", "cluster.cpus=1"]
+    with (
+        Process(tmp_path, "pipeline.sweep", *small, "algo=bfl", "name=bfl") as first,
+        Process(tmp_path, "pipeline.sweep", *small, "algo=ppo", "name=ppo") as second,
+    ):
+        first.finish()
+        second.finish()
+    study = ["experiment=paper_36", "algo.iterations=2", "algo.gamma=1", "sweep.mpc_episodes=1"]
+    study += ["sweep.bfl={episodes:2,iterations:2}", "sweep.validation_episodes=1", "seed=0"]
+    study += ["experiment.shortfalls=[0.3]", "sweep.test_episodes=1", "feeder.steps=6"]
+    assert "short_30" in run(tmp_path, "sweep", *study, "name=cpo_paper")
+    for algorithm in ("bfl", "ppo", "cpo_paper"):
+        (parent,) = (r for r in runs(tmp_path, "sweep") if r.info.run_name == algorithm)
+        assert parent.info.status == "FINISHED"
+        run(tmp_path, "pull", f"run={parent.info.run_id}", f"out={algorithm}")
+        assert load_policy(tmp_path / algorithm).algorithm == algorithm
+        assert np.isfinite(parent.data.metrics["test/score_ratio"])
+    assert len(runs(tmp_path, "trial")) == 3
