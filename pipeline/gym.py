@@ -1,0 +1,60 @@
+"""Importing this registers `Relight-v0`, which `gymnasium.make("pipeline.gym:Relight-v0")` does."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+from pydantic import Field, NonNegativeFloat, PositiveInt
+
+from envs.feeder_builder import build_feeder
+from envs.plant import Plant
+from envs.power_flow import LocalPowerFlow
+from envs.scenarios import build_source
+from envs.settings import Settings
+from envs.splits import Split
+from pipeline.composition import compose
+from pipeline.config import Config
+from solvers.gym_env import VIOLATION_PENALTY, RestorationEnv, RestorationVectorEnv
+
+
+class Options(Settings):
+    """The options that are not config keys."""
+
+    num_envs: PositiveInt
+    split: Split = "train"
+    violation_penalty: NonNegativeFloat = VIOLATION_PENALTY
+    render_mode: str | None = Field(None, exclude=True)  # agent libraries pass it; nothing is drawn
+
+
+def make_vector_env(
+    feeder: str | int | Path = "141",
+    scenario: str | Path = "uncertain",
+    overrides: Sequence[str] = (),
+    **options: Any,
+) -> RestorationVectorEnv:
+    """Compose the config as a command would, and return a batch of its episodes.
+
+    Args:
+        feeder: A bundled name or the path of a YAML file; so is `scenario`.
+        overrides: Config keys as on a command line, such as `scenario.file=wind.csv`.
+        options: See `Options`.
+    """
+    checked = Options.parse(options)
+    arguments = [overrides] if isinstance(overrides, str) else overrides
+    config = Config.parse(compose([f"feeder={feeder}", f"scenario={scenario}", *arguments], Config))
+    built = build_feeder(config.feeder)
+    plant, source = Plant(built, LocalPowerFlow(built)), build_source(built, config.scenario)
+    return RestorationVectorEnv(plant, source, **checked.model_dump())
+
+
+def make_env(**options: Any) -> RestorationEnv:
+    """Return one episode at a time; see `make_vector_env`."""
+    return RestorationEnv(make_vector_env(num_envs=1, **options))
+
+
+gymnasium.register(
+    "Relight-v0",
+    entry_point="pipeline.gym:make_env",
+    vector_entry_point="pipeline.gym:make_vector_env",
+)

@@ -1,0 +1,125 @@
+import re
+import warnings
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.error import InvalidAction, ResetNeeded
+from gymnasium.utils.env_checker import check_env
+from gymnasium.wrappers.vector import DictInfoToList
+
+from envs.errors import InputError
+from envs.plant import VIOLATION_KINDS
+from envs.rollout import rollout
+from envs.signals import Decision
+from solvers.decoded_policy import untrained
+from solvers.decoder.decode import Decoder
+from solvers.features import Features
+from solvers.gym_env import RestorationEnv, RestorationVectorEnv
+from tests.feeders import CONF, bundled_plant, make_source
+
+ID = "pipeline.gym:Relight-v0"
+MANUAL = Path(__file__).parents[2] / "docs" / "gymnasium.md"
+
+
+def weak_grid(count, **options):
+    plant = bundled_plant("33")
+    return RestorationVectorEnv(plant, make_source(plant, "stress"), count, **options)
+
+
+def test_the_checker_has_nothing_to_say():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(gymnasium.make(ID, feeder="141_priority").unwrapped)
+
+
+def test_episodes_equal_the_rollout_of_the_same_actions():
+    env = weak_grid(4, split="validation", violation_penalty=0.3)
+    plant, seen = env.plant, []
+    actions = np.random.default_rng(0).normal(0, 1, (24, *env.action_space.shape))  # past the Box
+
+    def replay(observation):
+        seen.append(Features(plant.feeder)(observation))
+        return Decision(Decoder(plant)(observation, actions[observation.step])[0])
+
+    expected = rollout(plant, replay, env.source.draw("validation", 4, 5)).outcomes
+    assert expected.violations.any()
+    unit_kwh = plant.feeder.loads.demand_kw[0] @ plant.feeder.loads.priority
+
+    observed, _ = env.reset(seed=5)
+    for step, action in enumerate(actions):
+        np.testing.assert_array_equal(observed, seen[step].astype(np.float32))
+        observed, reward, terminated, truncated, info = env.step(action)
+        violations = np.column_stack([info["violations"][kind] for kind in VIOLATION_KINDS])
+        np.testing.assert_array_equal(info["score"], expected.score[step])
+        np.testing.assert_array_equal(violations, expected.violations[step])
+        np.testing.assert_allclose(reward, info["score"] / unit_kwh - 0.3 * violations.sum(axis=1))
+        assert terminated.tolist() == [step == 23] * 4
+        assert not truncated.any()
+
+
+def test_one_episode_is_the_first_of_a_batch():
+    single, batch = RestorationEnv(weak_grid(1)), DictInfoToList(weak_grid(3))
+    np.testing.assert_array_equal(single.reset(seed=2)[0], batch.reset(seed=2)[0][0])
+    for actions in np.random.default_rng(1).uniform(-1, 1, (24, *batch.action_space.shape)):
+        observed, reward, terminated, _, info = single.step(actions[0])
+        first = [field[0] for field in batch.step(actions)]
+        np.testing.assert_allclose(observed, first[0], atol=1e-5)
+        assert (reward, terminated) == (pytest.approx(first[1], abs=1e-5), first[2])
+        assert info["violations"] == first[4]["violations"]
+    with pytest.raises(ResetNeeded):
+        single.step(actions[0])
+
+
+def test_the_step_after_the_last_starts_the_next_batch():
+    env, twin = weak_grid(2), weak_grid(2)
+    first, zero = env.reset(seed=0)[0], np.zeros(env.action_space.shape)
+    for _ in range(25):
+        observed, reward, terminated, _, _ = env.step(zero)
+    twin.reset(seed=0)
+    np.testing.assert_array_equal(observed, twin.reset()[0])
+    assert not (reward.any() or terminated.any() or np.array_equal(observed, first))
+    np.testing.assert_array_equal(env.reset(seed=0)[0], first)
+
+
+def test_unseeded_environments_differ():
+    assert not np.array_equal(weak_grid(8).reset()[0], weak_grid(8).reset()[0])
+
+
+def test_misuse_is_refused():
+    env = weak_grid(2)
+    zero = np.zeros(env.action_space.shape)
+    with pytest.raises(ResetNeeded):
+        env.step(zero)
+    env.reset(seed=0)
+    for action in (zero[:1], zero[:, 1:], zero + np.nan):
+        with pytest.raises(InvalidAction):
+            env.step(action)
+
+
+def test_options_reach_the_native_vector_environment(tmp_path):
+    own = tmp_path / "my island.yaml"
+    own.write_text((CONF / "feeder" / "36.yaml").read_text())
+    options = {"split": "test", "violation_penalty": 2, "overrides": ["feeder.steps=6"]}
+    env = gymnasium.make_vec(ID, 3, feeder=own, scenario="perfect", render_mode=None, **options)
+    assert env.reset(seed=0)[0] in env.observation_space
+    assert (env.split, env.violation_penalty) == ("test", 2)
+    assert env.scenarios.actual_kw.shape == (3, 6, 2)
+    np.testing.assert_array_equal(env.scenarios.actual_kw, env.scenarios.forecast_kw)
+
+
+@pytest.mark.parametrize("option", [{"feeder": "14"}, {"split": "dev"}, {"violation_penalty": -1}])
+def test_a_bad_option_is_named(option):
+    with pytest.raises(InputError, match=f"^{next(iter(option))}="):
+        gymnasium.make(ID, **option)
+
+
+def test_the_manual_runs_and_its_zero_action_is_the_untrained_controller():
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL):
+        exec(example, names)
+    plant = bundled_plant("141_priority")
+    expected = rollout(plant, untrained(plant), make_source(plant).draw("train", 1, 7))
+    assert names["score"] == pytest.approx(expected.episodes().score[0])
+    assert names["rewards"].shape == (64,)
