@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 from solvers.qclp import RECOVERY_SHARE, solve_qclp
 
@@ -90,3 +91,26 @@ def test_units_do_not_matter(scale):
         plain = solve_qclp(objective, rows, offsets, 1.0)
         scaled = solve_qclp(objective / scale, rows * scale, offsets * scale * 1e-3, 1e-6)
         assert scaled.z * 1e3 == pytest.approx(plain.z, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nearly_opposed_rows_leave_the_step_inside_the_trust_region(seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(50):
+        rows = rng.choice([-1, 1], (6, 1)) * rng.normal(size=5) + 1e-7 * rng.normal(size=(6, 5))
+        offsets = rng.normal(size=6)
+        z = solve_qclp(rng.normal(size=5), rows, offsets, 0.03).z
+        assert z @ z <= 0.03 * (1 + 1e-8)
+        assert violation(rows, offsets, z) <= violation(rows, offsets, 0 * z) + 1e-4
+
+
+def test_many_sparse_rows_meet_the_optimality_conditions():
+    rng = np.random.default_rng(0)
+    rows = sparse.random_array((1500, 300), density=0.01, rng=rng, data_sampler=rng.standard_normal)
+    objective, offsets = rng.normal(size=300), -rng.exponential(0.3, 1500)
+    z, multipliers, feasible = solve_qclp(objective, rows.tocsr(), offsets, 1.0)
+    pull = objective - rows.T @ multipliers
+    assert feasible and np.all(multipliers >= 0) and np.count_nonzero(multipliers) > 50
+    assert violation(rows, offsets, z) < 1e-8
+    assert z == pytest.approx(pull / np.linalg.norm(pull), abs=1e-7)
+    assert multipliers @ (rows @ z + offsets) == pytest.approx(0, abs=1e-7)

@@ -1,0 +1,107 @@
+"""One update of `cpo_paper`, and its QCLP in CVXPY: `python -m benchmarks.paper_update`."""
+
+import json
+import resource
+import sys
+import time
+from importlib.resources import files
+from typing import Any
+from unittest.mock import patch
+
+import cvxpy as cp
+import numpy as np
+import torch
+import yaml
+from threadpoolctl import threadpool_limits
+
+from envs.arrays import Array
+from envs.feeder_builder import build_feeder
+from envs.feeder_settings import FeederSettings
+from envs.plant import Plant
+from envs.power_flow import LocalPowerFlow
+from envs.scenarios import ScenarioSettings, build_source
+from solvers.learner import Training
+from solvers.paper.learner import PaperLearner
+from solvers.paper.settings import PaperSettings
+from solvers.qclp import RECOVERY_SHARE, Step, solve_qclp
+
+EPISODES = {"36": 60, "141": 20}
+COMPARED = 3  # QCLPs per feeder, from the last episode
+AGREEMENT = 0.01  # the distance between the two steps, as a share of the radius
+
+
+def measure() -> dict[str, float]:
+    """Time the first episodes of training on one core, in CPU time.
+
+    An update counts all of a step: sampling, power flows, the QCLP, Δθ and the plant. CVXPY gets
+    the QCLP in output space too, which is far smaller than the paper's in parameter space.
+    """
+    torch.set_num_threads(1)
+    figures = {}
+    with threadpool_limits(1):
+        runs = {name: _train(name, episodes) for name, episodes in EPISODES.items()}
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        figures["peak_memory_mb"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
+        for name, (seconds, problems) in runs.items():
+            low, median, high = np.percentile(1e3 * seconds, [10, 50, 90])
+            ours, theirs = 1e3 * np.median([_compare(*problem) for problem in problems], axis=0)
+            figures |= {
+                f"update_ms_{name}": median,
+                f"update_ms_p10_{name}": low,
+                f"update_ms_p90_{name}": high,
+                f"qclp_ms_{name}": ours,
+                f"cvxpy_ms_{name}": theirs,
+                f"cvxpy_over_qclp_{name}": theirs / ours,
+            }
+    return {key: float(value) for key, value in figures.items()}
+
+
+def _train(name: str, episodes: int) -> tuple[Array, list[Any]]:
+    """Return the seconds of each update after a compiling episode, and some late QCLPs."""
+    feeder_values, scenario_values = (
+        yaml.safe_load((files("conf") / file).read_text("utf-8"))
+        for file in (f"feeder/{name}.yaml", "scenario/paper.yaml")
+    )
+    feeder = build_feeder(FeederSettings.parse(feeder_values))
+    source = build_source(feeder, ScenarioSettings.parse(scenario_values))
+    training = Training(Plant(feeder, LocalPowerFlow(feeder)), source, seed=0)
+    learner = PaperLearner(PaperSettings(), training)
+    learner.iterate()
+    stamps: list[float] = []
+    problems: list[Any] = []
+
+    def recorded(*problem: Any) -> Step:
+        stamps.append(time.process_time())
+        problems.append(problem)
+        return solve_qclp(*problem)
+
+    with patch("solvers.paper.learner.solve_qclp", recorded):
+        for _ in range(episodes):
+            problems.clear()
+            learner.iterate()
+    return np.diff(stamps), problems[:: len(problems) // COMPARED]
+
+
+def _compare(objective: Array, rows: Any, offsets: Array, delta: float) -> tuple[float, float]:
+    """Return our seconds and CVXPY's, once the two steps are known to agree."""
+    started = time.process_time()
+    step = solve_qclp(objective, rows, offsets, delta)
+    between, radius = time.process_time(), np.sqrt(delta)
+    z = cp.Variable(len(objective))  # per unit of the radius
+    values = rows @ z + offsets / radius
+    allowed = 0.0
+    if not step.feasible:
+        least = cp.Minimize(cp.sum_squares(cp.pos(values)))
+        cp.Problem(least, [cp.norm(z) <= RECOVERY_SHARE]).solve(cp.CLARABEL)
+        allowed = np.maximum(values.value, 0)
+    gain = cp.Maximize(objective / np.linalg.norm(objective) @ z)
+    cp.Problem(gain, [values <= allowed, cp.norm(z) <= 1]).solve(cp.CLARABEL)
+    ended = time.process_time()
+    distance = np.linalg.norm(z.value - step.z / radius)
+    if not distance <= AGREEMENT:
+        raise AssertionError(f"our step and CVXPY's lie {distance:.2g} radii apart")
+    return between - started, ended - between
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(), indent=2))
