@@ -28,7 +28,7 @@ def measure() -> dict[str, float]:
     values = yaml.safe_load((files("conf") / "feeder" / "141.yaml").read_text("utf-8"))
     feeder = build_feeder(FeederSettings.parse(values))
     plant = Plant(feeder, LocalPowerFlow(feeder))
-    scenarios = build_source(feeder, ScenarioSettings()).draw("validation", 1, seed=0)
+    scenarios = build_source(feeder, ScenarioSettings.parse({})).draw("validation", 1, seed=0)
     mpc, real_solver = baseline_controller("mpc", plant, BaselineSettings()), clarabel.DefaultSolver
     step_seconds: list[float] = []
     solver_seconds: list[float] = []

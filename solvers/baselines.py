@@ -19,7 +19,7 @@ BASELINES = ("greedy", "mpc", "mpc_budget", "mpc_full")
 class BaselineSettings(Settings):
     """The config group `mpc`."""
 
-    window: int = Field(5, ge=1)  # H, in steps; mpc_full looks to the end of the horizon
+    window: int = Field(default=5, ge=1)  # H, in steps; mpc_full looks to the end of the horizon
     solver: Literal["clarabel", "scs"] = "clarabel"  # SCS is also Clarabel's fallback
     hard_leeway: bool = False  # the paper's eq. (13) as a constraint, not at a price
 

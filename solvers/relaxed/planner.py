@@ -21,6 +21,9 @@ STATUSES: dict[str, Status] = {
 }
 
 CACHED_NODE_STEPS = 60_000  # nodes times steps, over all the compiled problems that are kept
+# Compiling with parameters takes time and memory in proportion to variables × parameters: gigabytes
+# at a thousand buses. Above this product, compiling afresh is a small part of each solve.
+LARGEST_PARAMETRIC = 4_000_000
 ACCURACY = 1e-6  # of an optimal value, relative
 _CLARABEL = {
     "direct_solve_method": "qdldl",
@@ -95,7 +98,12 @@ class Planner:
 
 def _attempt(model: Model, outlook: Outlook, solver: str, options: dict[str, Any]) -> Solved:
     """Go around `Problem.solve`, which keeps the solver's state and warns on the terminal."""
-    data, chain, inverse = model.problem.get_problem_data(solver, solver_opts={})
+    problem = model.problem
+    variables, parameters = (
+        sum(x.size for x in xs) for xs in (problem.variables(), problem.parameters())
+    )
+    afresh = variables * parameters > LARGEST_PARAMETRIC
+    data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=afresh, solver_opts={})
     try:
         raw = chain.solver.solve_via_data(data, False, False, dict(options))
     except (cp.SolverError, ValueError):
