@@ -132,27 +132,29 @@ class Linearisation:
         self, observation: Observation, actions: Array, noise: Array, flows: WindowFlows
     ) -> _Rows:
         """Chain the linear limits to the outputs: directly, or through the droop units' P."""
-        spaces, limits, (steps, _, width) = self._spaces, self._limits, actions.shape
-        droop, outputs = spaces.feeder.droop, self._outputs[:steps]
+        spaces, (steps, _, width) = self._spaces, actions.shape
+        droop = spaces.feeder.droop
         columns = self._columns.turbine[droop.units]
         shares = droop.shares(observation.online[0]) / spaces.turbine_unit_kw[droop.units]
         happens = np.zeros((spaces.window, width))
         happens[:steps] = actions.mean(axis=1)
         happens[:steps, columns] = np.outer((flows.weights * flows.droop_kw).sum(axis=1), shares)
-        applies, values = limits.values(observation, happens, steps)
+        by_happens, values, family = self._limits(observation, happens, steps)
 
-        direct = np.stack([np.ones((steps, width)), noise.mean(axis=1)], axis=2).reshape(-1, 1, 2)
+        # An entry of `happens` follows its own μ and σ, and a droop unit's all those of its step.
+        counts = np.where(np.isin(np.arange(width), columns), width, 1)
+        entry = np.repeat(np.arange(width), counts)
+        source = entry.copy()
+        source[counts[entry] > 1] = np.tile(np.arange(width), len(columns))
         of_droop = _by_outputs(flows.weights, flows.droop_gradients, noise)
-        of_units = (of_droop[:, None] * shares[:, None, None]).reshape(-1, width, 2)
-        both = [
-            self._sparse(direct, outputs),
-            self._sparse(of_units, outputs.repeat(len(shares), axis=0)),
-        ]
-        source = np.arange(steps * width).reshape(steps, width)
-        source[:, columns] = source.size + np.arange(steps * len(shares)).reshape(steps, -1)
-        of_happens = sparse.vstack(both, format="csr")[source.ravel()]
-        derivatives = limits.matrix[applies][:, : source.size] @ of_happens
-        return _Rows(derivatives, values, limits.family[applies])
+        direct = np.stack([np.ones((steps, width)), noise.mean(axis=1)], axis=2)
+        slopes = direct[:, source]
+        for column, share in zip(columns, shares, strict=True):
+            slopes[:, entry == column] = share * of_droop
+        starts = np.append(0, np.cumsum(np.tile(2 * counts, steps)))
+        parts = (slopes.ravel(), self._outputs[:steps, source].ravel(), starts)
+        of_happens = sparse.csr_array(parts, shape=(steps * width, spaces.outputs))
+        return _Rows(by_happens @ of_happens, values, family)
 
     def _network_rows(self, noise: Array, flows: WindowFlows) -> _Rows:
         """Average each row's gradients. With all of the samples, this is Proposition 1 exactly.

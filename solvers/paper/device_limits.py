@@ -1,5 +1,6 @@
 """The inequalities of a window that are linear in what the devices do: eq. (5) to (13)."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,16 +52,25 @@ class DeviceLimits:
                     step, unit = np.repeat(np.arange(window), count), np.tile(limit.units, window)
                     blocks.append((sign * both, offset, family, step, unit))
         matrices, *columns = zip(*blocks, strict=True)
-        self._offset, self.family, self._step, self._unit = map(np.concatenate, columns)
-        self.matrix = sparse.csr_array(sparse.vstack(matrices))
-        self.matrix.eliminate_zeros()
+        self._offset, self._family, self._step, self._unit = map(np.concatenate, columns)
+        self._matrix, self._width = sparse.csr_array(sparse.vstack(matrices)), spaces.width
+        self._matrix.eliminate_zeros()
+        self._applying = lru_cache(maxsize=2 * window)(self._select)
 
-    def values(self, observation: Observation, happens: Array, steps: int) -> tuple[Indices, Array]:
-        """Return the rows that apply to one scenario in the window's first `steps`, and their C."""
+    def __call__(
+        self, observation: Observation, happens: Array, steps: int
+    ) -> tuple[sparse.csr_array, Array, Indices]:
+        """Return the rows that apply to one scenario in the window's first `steps`.
+
+        They come as their derivatives by those steps of u, their values C and their families.
+        """
+        applies, by_action = self._applying(tuple(observation.online[0]), steps)
         point = np.concatenate([happens.ravel(), *(field[0] for field in observation.state)])
-        running = np.append(observation.online[0], True)[self._unit]
-        applies = np.flatnonzero(running & (self._step < steps))
-        return applies, (self.matrix @ point + self._offset)[applies]
+        return by_action, (self._matrix @ point + self._offset)[applies], self._family[applies]
+
+    def _select(self, online: tuple[bool, ...], steps: int) -> tuple[Indices, sparse.csr_array]:
+        applies = np.flatnonzero(np.append(online, True)[self._unit] & (self._step < steps))
+        return applies, self._matrix[applies][:, : steps * self._width]
 
 
 def _state_size(spaces: Spaces) -> int:

@@ -1,5 +1,6 @@
 """The power flows of a window's sampled actions, with their derivatives by Lemma 3."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -104,6 +105,7 @@ class _Limits(NamedTuple):
     rated_lines: Indices
 
 
+@lru_cache(maxsize=1)
 def _network_limits(spaces: Spaces) -> _Limits:
     feeder, rules = spaces.feeder, spaces.feeder.rules
     buses, droop = np.arange(len(feeder.network.buses)), np.arange(len(feeder.droop.units))
