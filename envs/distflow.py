@@ -1,9 +1,9 @@
-"""Compiled DistFlow sweeps, eq. (2) with droop (10), and their adjoint (Lemma 3).
+"""Compiled DistFlow sweeps, eq. (2) with droop (11), and their adjoint (Lemma 3).
 
 Per bus j, with parent i: P and Q arrive at j, v is its squared voltage and l the squared
-current that feeds it. Up to LANES scenarios run side by side in the innermost loops, which
-the compiler turns into vector instructions. Each scenario leaves at the sweep where it
-converges, so its result does not depend on the rest of its batch.
+current that feeds it. The work array w has shape (buses, rows, LANES): `get` and `put` move
+one row of LANES scenarios at a time. Each scenario leaves at the sweep where it converges,
+so its result does not depend on the rest of its batch.
 
 The island has no slack bus. Its unknowns y are the droop units' joint P, the root's v and
 each droop unit's Q. Its residuals are the P and Q that the root would have to import, and
@@ -15,17 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from envs.arrays import Array, Indices, Mask
+from envs.arrays import Array, Indices
+from envs.lanes import LANES, get, put
 
-LANES = 32
 MAX_SWEEPS = 100
 
-# Fused multiply-adds only: full fast-math would hide the NaNs that mark divergence.
-kernel = njit(cache=True, error_model="numpy", fastmath={"contract"})
-# The loops vectorise only where the compiler sees the work array's constant strides.
-inlined = njit(inline="always")
+kernel = njit(cache=True, error_model="numpy")  # no fast-math: NaNs mark divergence
 
-# Rows of the work arrays, whose shape is (buses, rows, LANES).
 P, Q, V, L, DEMAND_P, DEMAND_Q, FLOW_ROWS = range(7)
 ALPHA, BETA, NU, OWN_NU, SEED_V, SEED_L, P_OVER_V, Q_OVER_V, ADJOINT_ROWS = range(9)
 R, X, RATIO, G, B = range(5)  # columns of Tree.figures
@@ -46,136 +42,138 @@ class Tree(NamedTuple):
     scale_kva: float  # a typical power, to which the tolerance refers
 
 
-@inlined
-def _sweep_flows(tree: Tree, w: Array, width: int) -> None:
+@kernel
+def _work_array(buses: int, rows: int) -> Array:
+    """Return zeros of shape (buses, rows, LANES) that start on a cache line."""
+    size = buses * rows * LANES
+    padded = np.zeros(size + 8)
+    start = (8 - np.int64(padded.ctypes.data) // 8 % 8) % 8
+    return padded[start : start + size].reshape(buses, rows, LANES)
+
+
+@kernel
+def _sweep_flows(parent: Indices, figures: Array, w: Array) -> None:
     """Accumulate flows and losses from the leaves to the root, eq. (2a) and (2c)."""
-    for j in range(len(tree.parent) - 1, 0, -1):
-        i, r, x = tree.parent[j], tree.figures[j, R], tree.figures[j, X]
-        for k in range(width):
-            p, q = w[j, P, k], w[j, Q, k]
-            current = (p * p + q * q) / w[j, V, k]
-            w[j, L, k] = current
-            w[i, P, k] += p + r * current
-            w[i, Q, k] += q + x * current
+    for j in range(len(parent) - 1, 0, -1):
+        i, r, x = parent[j], figures[j, R], figures[j, X]
+        p, q = get(w, j, P), get(w, j, Q)
+        current = (p * p + q * q) * (1 / get(w, j, V))  # so that no bus waits for a division
+        put(w, j, L, current)
+        put(w, i, P, get(w, i, P) + p + r * current)
+        put(w, i, Q, get(w, i, Q) + q + x * current)
 
 
-@inlined
-def _sweep_voltages(tree: Tree, w: Array, width: int) -> None:
+@kernel
+def _sweep_voltages(parent: Indices, figures: Array, w: Array) -> None:
     """Carry voltages from the root to the leaves, eq. (2b), and reset P and Q to the demand."""
-    for j in range(len(tree.parent)):
-        i, r, x = max(tree.parent[j], 0), tree.figures[j, R], tree.figures[j, X]
-        ratio, g, b = tree.figures[j, RATIO], tree.figures[j, G], tree.figures[j, B]
-        for k in range(width):
-            drop = 2 * (r * w[j, P, k] + x * w[j, Q, k]) + (r * r + x * x) * w[j, L, k]
-            v = ratio * w[i, V, k] - drop
-            w[j, V, k] = v
-            w[j, P, k] = w[j, DEMAND_P, k] + g * v
-            w[j, Q, k] = w[j, DEMAND_Q, k] - b * v
+    for j in range(len(parent)):
+        i, r, x = max(parent[j], 0), figures[j, R], figures[j, X]
+        drop = 2 * r * get(w, j, P) + 2 * x * get(w, j, Q) + (r * r + x * x) * get(w, j, L)
+        v = figures[j, RATIO] * get(w, i, V) - drop
+        put(w, j, V, v)
+        put(w, j, P, get(w, j, DEMAND_P) + figures[j, G] * v)
+        put(w, j, Q, get(w, j, DEMAND_Q) - figures[j, B] * v)
 
 
-@inlined
-def _correct(gain: Array, residual: Array, y: Array, width: int) -> None:
+@kernel
+def _correct(gain: Array, residual: Array, y: Array) -> None:
     for row in range(len(gain)):
         for column in range(len(gain)):
-            for k in range(width):
-                y[row, k] -= gain[row, column] * residual[column, k]
+            put(y, 0, row, get(y, 0, row) - gain[row, column] * get(residual, 0, column))
 
 
 @kernel
 def solve(
     tree: Tree, demand_kw: Array, demand_kvar: Array, tolerance: float
-) -> tuple[Array, Array, Array, Array, Array, Mask]:
+) -> tuple[Array, Array, Array, Array, Array, Indices]:
     """Return the fields of a `Flow`, for net demands of shape (scenarios, buses)."""
-    count, buses = demand_kw.shape
-    units = len(tree.droop_bus)
+    parent, figures, droop_bus, share, slope, gain, set_point, scale = tree
+    (count, buses), units = demand_kw.shape, len(droop_bus)
     v, p, q = np.empty((count, buses)), np.empty((count, buses)), np.empty((count, buses))
     droop_kw, droop_kvar = np.zeros(count), np.zeros((count, units))
-    converged = np.zeros(count, np.bool_)
-    w = np.empty((buses, FLOW_ROWS, LANES))
+    sweeps, w = np.zeros(count, np.int64), _work_array(buses, FLOW_ROWS)
+    y, residual = np.zeros((1, units + 2, LANES)), np.zeros((1, units + 2, LANES))
     for first in range(0, count, LANES):
         width = min(count - first, LANES)
-        y, residual = np.zeros((units + 2, LANES)), np.zeros((units + 2, LANES))
-        for k in range(width):
-            total_p, total_q = 0.0, 0.0
-            for j in range(buses):
-                w[j, DEMAND_P, k] = demand_kw[first + k, j]
-                w[j, DEMAND_Q, k] = demand_kvar[first + k, j]
-                total_p += demand_kw[first + k, j]
-                total_q += demand_kvar[first + k, j]
-            residual[IMPORT_P, k], residual[IMPORT_Q, k] = total_p, total_q
-            y[ROOT_V, k] = tree.set_point_pu**2
+        y.fill(0.0)
+        residual.fill(0.0)
         for j in range(buses):
             for k in range(width):
-                w[j, P, k], w[j, Q, k], w[j, V, k] = w[j, DEMAND_P, k], w[j, DEMAND_Q, k], 1.0
+                w[j, DEMAND_P, k] = demand_kw[first + k, j]
+                w[j, DEMAND_Q, k] = demand_kvar[first + k, j]
+        for k in range(LANES):
+            y[0, ROOT_V, k] = set_point**2
+        for j in range(buses):
+            put(w, j, P, get(w, j, DEMAND_P))
+            put(w, j, Q, get(w, j, DEMAND_Q))
+            put(w, j, V, get(y, 0, ROOT_V))
+            put(residual, 0, IMPORT_P, get(residual, 0, IMPORT_P) + get(w, j, P))
+            put(residual, 0, IMPORT_Q, get(residual, 0, IMPORT_Q) + get(w, j, Q))
 
         running, left = np.ones(LANES, np.bool_), width
         for sweep in range(MAX_SWEEPS):
-            _correct(tree.gain, residual, y, width)
-            for unit, j in enumerate(tree.droop_bus):
-                for k in range(width):
-                    w[j, P, k] -= tree.share[unit] * y[JOINT_P, k]
-                    w[j, Q, k] -= y[FIRST_UNIT + unit, k]
-            _sweep_flows(tree, w, width)
+            _correct(gain, residual, y)
+            for unit in range(units):
+                j = droop_bus[unit]
+                put(w, j, P, get(w, j, P) - share[unit] * get(y, 0, JOINT_P))
+                put(w, j, Q, get(w, j, Q) - get(y, 0, FIRST_UNIT + unit))
+            _sweep_flows(parent, figures, w)
+            put(residual, 0, IMPORT_P, get(w, 0, P))
+            put(residual, 0, IMPORT_Q, get(w, 0, Q))
 
-            for k in range(width):
-                residual[IMPORT_P, k], residual[IMPORT_Q, k] = w[0, P, k], w[0, Q, k]
-                error = (abs(w[0, P, k]) + abs(w[0, Q, k])) / tree.scale_kva
-                error += abs(y[ROOT_V, k] - w[0, V, k])
+            for k in range(width if sweep >= 2 else 0):
+                error = (abs(w[0, P, k]) + abs(w[0, Q, k])) / scale
+                error += abs(y[0, ROOT_V, k] - w[0, V, k])
                 for unit in range(units):
-                    error += abs(residual[FIRST_UNIT + unit, k])
-                w[0, V, k], w[0, L, k] = y[ROOT_V, k], 0.0
-                if not running[k] or sweep < 2 or tolerance < error < np.inf:
+                    error += abs(residual[0, FIRST_UNIT + unit, k])
+                if not running[k] or tolerance < error < np.inf:
                     continue
                 running[k], left, row = False, left - 1, first + k
-                positive = True
+                solved = error <= tolerance
                 for j in range(buses):
                     v[row, j], p[row, j], q[row, j] = w[j, V, k], w[j, P, k], w[j, Q, k]
-                    positive &= w[j, V, k] > 0
-                converged[row] = positive and error <= tolerance
-                droop_kw[row] = y[JOINT_P, k]
+                    solved &= w[j, V, k] > 0
+                sweeps[row], droop_kw[row] = (sweep + 1) * solved, y[0, JOINT_P, k]
                 for unit in range(units):
-                    droop_kvar[row, unit] = y[FIRST_UNIT + unit, k]
+                    droop_kvar[row, unit] = y[0, FIRST_UNIT + unit, k]
             if left == 0:
                 break
 
-            _sweep_voltages(tree, w, width)
-            for unit, j in enumerate(tree.droop_bus):
-                if tree.share[unit] > 0:
-                    for k in range(width):
-                        wanted = tree.set_point_pu - tree.slope[unit] * y[FIRST_UNIT + unit, k]
-                        residual[FIRST_UNIT + unit, k] = np.sqrt(w[j, V, k]) - wanted
+            put(w, 0, V, get(y, 0, ROOT_V))
+            _sweep_voltages(parent, figures, w)
+            for unit in range(units):
+                for k in range(width if share[unit] > 0 else 0):
+                    wanted = set_point - slope[unit] * y[0, FIRST_UNIT + unit, k]
+                    residual[0, FIRST_UNIT + unit, k] = np.sqrt(w[droop_bus[unit], V, k]) - wanted
     for row in range(count):
-        if not converged[row]:
+        if sweeps[row] == 0:
             v[row], p[row], q[row], droop_kw[row], droop_kvar[row] = 0.0, 0.0, 0.0, 0.0, 0.0
-    return v, p, q, droop_kw, droop_kvar, converged
+    return v, p, q, droop_kw, droop_kvar, sweeps
 
 
-@inlined
-def _sweep_voltage_prices(tree: Tree, w: Array, width: int) -> None:
+@kernel
+def _sweep_voltage_prices(parent: Indices, figures: Array, w: Array) -> None:
     """Accumulate ν, the price of each bus's v, from the leaves to the root."""
-    for j in range(len(tree.parent) - 1, 0, -1):
-        i, ratio = tree.parent[j], tree.figures[j, RATIO]
-        for k in range(width):
-            nu = w[j, OWN_NU, k]
-            w[j, NU, k] = nu
-            w[i, OWN_NU, k] += ratio * nu
+    for j in range(len(parent) - 1, 0, -1):
+        i, nu = parent[j], get(w, j, OWN_NU)
+        put(w, j, NU, nu)
+        put(w, i, OWN_NU, get(w, i, OWN_NU) + figures[j, RATIO] * nu)
 
 
-@inlined
-def _sweep_power_prices(tree: Tree, w: Array, width: int) -> None:
+@kernel
+def _sweep_power_prices(parent: Indices, figures: Array, w: Array) -> None:
     """Carry α and β, the prices of P and Q, from the root to the leaves."""
-    for j in range(len(tree.parent)):
-        i, r, x = max(tree.parent[j], 0), tree.figures[j, R], tree.figures[j, X]
-        g, b = tree.figures[j, G], tree.figures[j, B]
-        for k in range(width):
-            nu, p, q = w[j, NU, k], w[j, P_OVER_V, k], w[j, Q_OVER_V, k]
-            alpha, beta = w[i, ALPHA, k], w[i, BETA, k]
-            current_price = w[j, SEED_L, k] + r * alpha + x * beta - (r * r + x * x) * nu
-            alpha += 2 * (current_price * p - r * nu)
-            beta += 2 * (current_price * q - x * nu)
-            w[j, ALPHA, k], w[j, BETA, k] = alpha, beta
-            own = w[j, SEED_V, k] + g * alpha - b * beta
-            w[j, OWN_NU, k] = own - current_price * (p * p + q * q)
+    for j in range(len(parent)):
+        i, r, x = max(parent[j], 0), figures[j, R], figures[j, X]
+        nu, p, q = get(w, j, NU), get(w, j, P_OVER_V), get(w, j, Q_OVER_V)
+        alpha, beta = get(w, i, ALPHA), get(w, i, BETA)
+        current_price = get(w, j, SEED_L) - (r * r + x * x) * nu + r * alpha + x * beta
+        alpha = alpha - 2 * r * nu + 2 * p * current_price
+        beta = beta - 2 * x * nu + 2 * q * current_price
+        put(w, j, ALPHA, alpha)
+        put(w, j, BETA, beta)
+        own = get(w, j, SEED_V) + figures[j, G] * alpha - figures[j, B] * beta
+        put(w, j, OWN_NU, own - current_price * (p * p + q * q))
 
 
 @kernel
@@ -194,80 +192,78 @@ def adjoint(
         flow: The solution's v, P and Q. A row of zeros, a blackout, gets no gradient.
         seeds: The scalar's derivatives by v, l, the joint droop P and each droop Q.
     """
+    parent, figures, droop_bus, share, slope, gain, _, scale = tree
     v, p, q = flow
     seed_v, seed_l, seed_p, seed_q = seeds
-    count, buses = v.shape
-    units = len(tree.droop_bus)
-    by_kw, by_kvar = np.zeros((count, buses)), np.zeros((count, buses))
-    w = np.empty((buses, ADJOINT_ROWS, LANES))
-    gain, scale = tree.gain.T.copy(), tree.scale_kva
+    (count, buses), units = v.shape, len(droop_bus)
+    by_kw, by_kvar = np.empty((count, buses)), np.empty((count, buses))
+    w, gain = _work_array(buses, ADJOINT_ROWS), gain.T.copy()
     for first in range(0, count, LANES):
         width = min(count - first, LANES)
-        mu, residual = np.zeros((units + 2, LANES)), np.zeros((units + 2, LANES))
-        by_v = np.zeros((units, LANES))  # of each droop unit's voltage error
-        size = np.zeros(LANES)
+        mu, residual = np.zeros((1, units + 2, LANES)), np.zeros((1, units + 2, LANES))
+        by_v = np.zeros((1, units, LANES))  # of each droop unit's voltage error
+        size = np.zeros((1, 1, LANES))  # the seeds' sum of squares, to which the tolerance refers
+        zero = get(size, 0, 0)
         for k in range(width):
-            row, total = first + k, 0.0
+            row = first + k
             for j in range(buses):
                 w[j, SEED_V, k], w[j, SEED_L, k] = seed_v[row, j], seed_l[row, j]
                 w[j, P_OVER_V, k], w[j, Q_OVER_V, k], w[j, NU, k] = p[row, j], q[row, j], v[row, j]
-                total += abs(seed_v[row, j]) + abs(seed_l[row, j]) * scale**2
-            size[k] = total / scale + abs(seed_p[row])
-            residual[JOINT_P, k] = -seed_p[row]
-            for unit, j in enumerate(tree.droop_bus):
-                size[k] += abs(seed_q[row, unit])
-                if tree.share[unit] > 0:
-                    by_v[unit, k] = 0.5 / np.sqrt(v[row, j])
+            size[0, 0, k], residual[0, JOINT_P, k] = seed_p[row] ** 2, -seed_p[row]
+            for unit in range(units):
+                size[0, 0, k] += seed_q[row, unit] ** 2
+                by_v[0, unit, k] = (share[unit] > 0) * 0.5 / np.sqrt(v[row, droop_bus[unit]])
         for j in range(buses):
-            for k in range(width):
-                inverse_v = 1 / w[j, NU, k]
-                w[j, P_OVER_V, k] *= inverse_v
-                w[j, Q_OVER_V, k] *= inverse_v
-                w[j, NU, k] = 0.0
-        _correct(gain, residual, mu, width)
+            inverse_v, of_v = 1 / get(w, j, NU), get(w, j, SEED_V) * (1 / scale)
+            of_l = get(w, j, SEED_L) * scale
+            put(w, j, P_OVER_V, get(w, j, P_OVER_V) * inverse_v)
+            put(w, j, Q_OVER_V, get(w, j, Q_OVER_V) * inverse_v)
+            put(w, j, NU, zero)
+            put(size, 0, 0, get(size, 0, 0) + of_v * of_v + of_l * of_l)
+        _correct(gain, residual, mu)
 
         running, left = np.ones(LANES, np.bool_), width
         for sweep in range(MAX_SWEEPS):
-            for k in range(width):
-                w[0, ALPHA, k], w[0, BETA, k] = -mu[IMPORT_P, k], -mu[IMPORT_Q, k]
-                w[0, SEED_L, k] = 0.0
-            _sweep_power_prices(tree, w, width)
-            for unit, j in enumerate(tree.droop_bus):
-                for k in range(width):
-                    w[j, OWN_NU, k] -= mu[FIRST_UNIT + unit, k] * by_v[unit, k]
-            _sweep_voltage_prices(tree, w, width)
+            put(w, 0, ALPHA, 0 - get(mu, 0, IMPORT_P))
+            put(w, 0, BETA, 0 - get(mu, 0, IMPORT_Q))
+            put(w, 0, SEED_L, zero)
+            _sweep_power_prices(parent, figures, w)
+            for unit in range(units):
+                j, price = droop_bus[unit], get(mu, 0, FIRST_UNIT + unit) * get(by_v, 0, unit)
+                put(w, j, OWN_NU, get(w, j, OWN_NU) - price)
+            _sweep_voltage_prices(parent, figures, w)
 
             for k in range(width):
                 row = first + k
-                residual[JOINT_P, k], residual[ROOT_V, k] = -seed_p[row], -w[0, OWN_NU, k]
-                error = abs(residual[ROOT_V, k]) / scale
-                for unit, j in enumerate(tree.droop_bus):
-                    if tree.share[unit] > 0:
-                        residual[JOINT_P, k] += tree.share[unit] * w[j, ALPHA, k]
-                        price = w[j, BETA, k] + tree.slope[unit] * mu[FIRST_UNIT + unit, k]
-                        residual[FIRST_UNIT + unit, k] = price - seed_q[row, unit]
-                        error += abs(price - seed_q[row, unit])
-                error += abs(residual[JOINT_P, k])
-                unfinished = tolerance * size[k] < error < np.inf and sweep < MAX_SWEEPS - 1
+                residual[0, JOINT_P, k], residual[0, ROOT_V, k] = -seed_p[row], -w[0, OWN_NU, k]
+                error = abs(w[0, OWN_NU, k]) / scale
+                for unit in range(units):
+                    if share[unit] > 0:
+                        j, entry = droop_bus[unit], FIRST_UNIT + unit
+                        residual[0, JOINT_P, k] += share[unit] * w[j, ALPHA, k]
+                        price = w[j, BETA, k] + slope[unit] * mu[0, entry, k]
+                        residual[0, entry, k] = price - seed_q[row, unit]
+                        error += abs(residual[0, entry, k])
+                error += abs(residual[0, JOINT_P, k])
+                allowed = tolerance * np.sqrt(size[0, 0, k])
+                unfinished = allowed < error < np.inf and sweep < MAX_SWEEPS - 1
                 if not running[k] or sweep < 2 or unfinished:
                     continue
                 running[k], left = False, left - 1
-                if error < np.inf:
-                    for j in range(buses):
-                        by_kw[row, j], by_kvar[row, j] = w[j, ALPHA, k], w[j, BETA, k]
+                for j in range(buses):
+                    by_kw[row, j], by_kvar[row, j] = w[j, ALPHA, k], w[j, BETA, k]
+                if not error < np.inf:
+                    by_kw[row], by_kvar[row] = 0.0, 0.0
             if left == 0:
                 break
 
             # ν must follow the corrected μ at once; a sweep's lag would make the two oscillate.
             before = mu.copy()
-            _correct(gain, residual, mu, width)
-            for unit, j in enumerate(tree.droop_bus):
-                bus, row = j, FIRST_UNIT + unit
-                for k in range(width):
-                    before[row, k] = (mu[row, k] - before[row, k]) * by_v[unit, k]
-                while bus > 0:
-                    for k in range(width):
-                        w[bus, NU, k] -= before[row, k]
-                        before[row, k] *= tree.figures[bus, RATIO]
-                    bus = tree.parent[bus]
+            _correct(gain, residual, mu)
+            for unit in range(units):
+                j, entry = droop_bus[unit], FIRST_UNIT + unit
+                change = (get(mu, 0, entry) - get(before, 0, entry)) * get(by_v, 0, unit)
+                while j > 0:
+                    put(w, j, NU, get(w, j, NU) - change)
+                    j, change = parent[j], figures[j, RATIO] * change
     return by_kw, by_kvar

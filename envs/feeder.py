@@ -88,7 +88,7 @@ class Units(Devices):
 
 @dataclass(frozen=True, eq=False)
 class Droop:
-    """The droop units, eq. (10). Their set-points are zero P at `no_load_hz`, zero Q at 1 p.u."""
+    """The droop units, eq. (11). Their set-points are zero P at `no_load_hz`, zero Q at 1 p.u."""
 
     units: Indices  # among the turbines, and so among the units too
     kw_per_hz: Array  # 1 / k_P

@@ -21,7 +21,12 @@ class Flow(NamedTuple):
     q_kvar: Array
     droop_kw: Array  # of all droop units together, (scenarios,)
     droop_kvar: Array  # (scenarios, droop units)
-    converged: Mask
+    sweeps: Indices  # that it took
+
+    @property
+    def converged(self) -> Mask:
+        """Whether each scenario has a solution."""
+        return self.sweeps > 0
 
     @property
     def squared_current(self) -> Array:

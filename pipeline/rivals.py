@@ -51,5 +51,5 @@ class Rivals:
         controller: Controller
         controller = untrained(plant) if name == "untrained" else policies[name].controller(plant)
         controller = work.filtered_if(filtered, controller, plant)
-        rollout(plant, controller, take(self._scenarios, slice(2)))  # loads kernels, untimed
+        work.warm_up(controller, plant, self._scenarios)
         return rollout(plant, controller, self._scenarios)

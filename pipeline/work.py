@@ -15,11 +15,11 @@ import envs
 from envs.arrays import take
 from envs.feeder import Feeder
 from envs.feeder_record import fingerprint
-from envs.plant import Plant
+from envs.plant import Plant, observe
 from envs.power_flow import LocalPowerFlow
 from envs.rollout import rollout
 from envs.scenarios import Scenarios, ScenarioSource
-from envs.signals import Controller
+from envs.signals import Controller, initial_state
 from pipeline.packing import pack, policy_tensors, trajectory_tensors
 from pipeline.store import Store
 from solvers.baselines import BaselineSettings, baseline_controller
@@ -28,6 +28,8 @@ from solvers.bfl.settings import BflSettings
 from solvers.learner import Training
 
 UNRELATED_CODE = {"cpo", "paper", "readers"}  # packages that no job's result depends on
+
+_warm: set[tuple[object, ...]] = set()  # the baselines that this process has run before
 
 
 class Job(NamedTuple):
@@ -90,6 +92,11 @@ def filtered_if(safety_filter: bool, controller: Controller, plant: Plant) -> Co
     return with_safety_filter(controller, plant)
 
 
+def warm_up(controller: Controller, plant: Plant, scenarios: Scenarios) -> None:
+    """Take one decision, so that loading and compiling do not count as decision time."""
+    controller(observe(plant.feeder, take(scenarios, [0]), 0, initial_state(plant.feeder, 1)))
+
+
 def baseline_jobs(
     name: str, feeder: Feeder, scenarios: Scenarios, mpc: BaselineSettings, safety_filter: bool
 ) -> list[Job]:
@@ -110,6 +117,9 @@ def _baseline(
 ) -> bytes:
     plant = local_plant(feeder)
     controller = filtered_if(safety_filter, baseline_controller(name, plant, mpc), plant)
+    if (setup := (name, fingerprint(feeder), mpc, safety_filter)) not in _warm:
+        warm_up(controller, plant, scenarios)
+        _warm.add(setup)
     return pack(trajectory_tensors(rollout(plant, controller, scenarios)))
 
 

@@ -13,4 +13,6 @@ algo_space:
   bfl:
     algo:
       learning_rate: [0.001, 0.003]
-  ppo: {}
+  ppo:
+    algo:
+      gamma: [0.95, 1.0]

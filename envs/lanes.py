@@ -1,0 +1,86 @@
+"""A numba type for LANES floats that add, subtract, multiply and divide as one.
+
+The sweeps run many scenarios side by side. Plain inner loops would do, but a bus and its
+parent are rows of the same array, so the compiler fears an overlap and will not vectorise.
+This type says it outright, and LLVM fits it to whatever vector unit the machine has.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class Lanes(types.Type):
+    """LANES float64 values."""
+
+
+lanes = Lanes("Lanes")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    rows = builder.extract_value(array.shape, 1)
+    place = builder.add(builder.mul(arguments[1], rows), arguments[2])
+    return builder.gep(builder.bitcast(array.data, VECTOR.as_pointer()), [place])
+
+
+@intrinsic
+def get(_: Any, work: Any, bus: Any, row: Any) -> Any:
+    """Return work[bus, row, :] of a C-ordered array whose last axis has LANES entries."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return lanes(work, types.intp, types.intp), generate
+
+
+@intrinsic
+def put(_: Any, work: Any, bus: Any, row: Any, values: Any) -> Any:
+    """Set work[bus, row, :], as for `get`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
+
+    return types.none(work, types.intp, types.intp, lanes), generate
+
+
+def _define(python_operator: Any, instruction: str) -> None:
+    """Give `Lanes` an operator; a plain number on either side stands for all lanes."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vectors = []
+            for kind, value in zip(signature.args, arguments, strict=True):
+                if kind != lanes:
+                    one = builder.insert_element(VECTOR(None), value, ir.IntType(32)(0))
+                    first = ir.VectorType(ir.IntType(32), LANES)(None)
+                    value = builder.shuffle_vector(one, one, first)
+                vectors.append(value)
+            return getattr(builder, instruction)(*vectors, flags=["contract"])
+
+        return lanes(
+            *(lanes if kind == lanes else types.float64 for kind in (left, right))
+        ), generate
+
+    @overload(python_operator)
+    def implement(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures
+        return (lambda left, right: apply(left, right)) if lanes in (left, right) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
