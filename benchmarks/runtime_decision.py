@@ -32,11 +32,13 @@ def measure() -> dict[str, float]:
     values = yaml.safe_load((files("conf") / "feeder" / "141.yaml").read_text("utf-8"))
     feeder = build_feeder(FeederSettings.parse(values))
     plant = Plant(feeder, LocalPowerFlow(feeder))
-    source = build_source(feeder, ScenarioSettings())
-    learner = CpoLearner(CpoSettings(iterations=UPDATES), Training(plant, source, seed=0))
+    source = build_source(feeder, ScenarioSettings.parse({}))
+    settings = CpoSettings.parse({"iterations": UPDATES})
+    learner = CpoLearner(settings, Training(plant, source, seed=0))
     for _ in range(UPDATES):
         learner.iterate()
-    runtime, mpc = Runtime(learner.policy()), baseline_controller("mpc", plant, BaselineSettings())
+    runtime = Runtime(learner.policy())
+    mpc = baseline_controller("mpc", plant, BaselineSettings.parse({}))
     days = source.draw("validation", DAYS, seed=0)
     decisions: list[float] = []
     mpc_steps: list[float] = []

@@ -27,7 +27,8 @@ SIGNATURE = ModelSignature(
         [
             ColSpec(DataType.long, "step"),
             *(ColSpec(Map(AnyType()), key) for key in BY_DEVICE),
-            ColSpec(Array(DataType.string), "tripped", required=False),
+            # Required, because MLflow drops unknown keys: a misspelt one would hide an outage.
+            ColSpec(Array(DataType.string), "tripped"),
         ]
     ),
     outputs=Schema(
@@ -79,16 +80,10 @@ class ServedRuntime:
     def predict(self, model_input: Any, params: Any = None) -> list[dict[str, Any]]:
         """Decide each row of the data frame that MLflow makes of a request."""
         try:
-            return [self._decide(row) for row in model_input.to_dict("records")]
+            return [asdict(self._runtime.decide(**row)) for row in model_input.to_dict("records")]
         except InputError as error:
             # The server answers this with status 400 and the message. Others lose their message.
             raise MlflowException.invalid_parameter_value(str(error)) from None
-
-    def _decide(self, row: dict[str, Any]) -> dict[str, Any]:
-        tripped = row.get("tripped")
-        if tripped is None or isinstance(tripped, float):  # pandas fills a missing cell with NaN
-            row["tripped"] = ()
-        return asdict(self._runtime.decide(**row))
 
 
 def _load_pyfunc(data_path: str) -> ServedRuntime:

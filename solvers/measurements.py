@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from envs.arrays import Array, Mask
 from envs.errors import InputError, suggestion
@@ -60,6 +61,12 @@ class MeasurementReader:
         self._floor, self._ceiling = np.zeros(len(rating)), rating
         self._floor[self._parts[2]] = ess.energy_min_kwh
         self._ceiling[self._parts[0]] = np.inf  # a tank may have been refilled
+        # Readings in this range need neither a warning nor a clip.
+        self._plain = (
+            np.maximum(self._usual[0], self._floor),
+            np.minimum(self._usual[1], self._ceiling),
+        )
+        self._plain_forecast = np.zeros(len(res)), res.p_max_kw
         self._knows_outages = bool(policy.origin.get("outages"))
 
     def __call__(
@@ -72,20 +79,20 @@ class MeasurementReader:
         """
         feeder, steps = self._feeder, self._feeder.rules.steps
         if isinstance(step, bool) or not isinstance(step, Integral) or not 0 <= int(step) < steps:
-            raise InputError(f"step={step!r}: give a whole number from 0 to {steps - 1}.")
+            raise InputError(f"step={_shown(step)}: give a whole number from 0 to {steps - 1}.")
         given = []
         for (key, names), mapping in zip(self._names.items(), readings, strict=True):
             given += _in_order(key, mapping, names)
         values, unusual = _numbers(given), []
-        usual = (values >= self._usual[0]) & (values <= self._usual[1])
-        for index in () if usual.all() else np.flatnonzero(~usual).tolist():
-            unusual.append(self._judge(index, values[index], given[index]))
-        values = np.minimum(np.maximum(values, self._floor), self._ceiling)[None]
-        *state, available_kw = (values[:, part] for part in self._parts)
+        if not _all_between(values, *self._plain):
+            usual = (values >= self._usual[0]) & (values <= self._usual[1])
+            unusual = [self._judge(i, values[i], given[i]) for i in np.flatnonzero(~usual).tolist()]
+            values = np.clip(values, self._floor, self._ceiling)
+        *state, available_kw = (values[None, part] for part in self._parts)
 
         forecast = self._forecast(forecast_kw, steps - int(step), unusual)
         online = _online(feeder, tripped)
-        if not online.all():
+        if len(tripped):
             running = online[feeder.units.renewables]
             available_kw, forecast = available_kw * running, forecast * running
             if not self._knows_outages:
@@ -101,7 +108,7 @@ class MeasurementReader:
         if not self._possible[0][index] <= value <= self._possible[1][index]:
             rating = self._rating[index]
             wanted = f"from 0 to {rating:g}" if rating < np.inf else "of 0 or more"
-            raise InputError(f"{label} is {given!r}. Give a number {wanted}.")
+            raise InputError(f"{label} is {_shown(given)}. Give a number {wanted}.")
         # Without the reading itself, so that Python shows the warning once and not at every step.
         low, high = (limit[index] for limit in self._trained)
         return f"{label} is far outside this policy's training range, {low:g} to {high:g}."
@@ -122,20 +129,25 @@ class MeasurementReader:
                 )
             given += series[:steps_left]
         forecast = np.ascontiguousarray(_numbers(given).reshape(len(res), steps_left).T)
-        usual = (forecast >= 0) & (forecast <= res.p_max_kw)
-        if usual.all():
+        if _all_between(forecast, *self._plain_forecast):
             return forecast
         possible = np.isfinite(forecast) & (forecast >= -METER_ERROR * res.p_max_kw)
         for ahead, unit in np.argwhere(~possible):
             raise InputError(
                 f"forecast_kw[{res.names[unit]!r}][{ahead}] is "
-                f"{given[unit * steps_left + ahead]!r}. Give a number of 0 or more."
+                f"{_shown(given[unit * steps_left + ahead])}. Give a number of 0 or more."
             )
         unusual += [
             f"forecast_kw[{res.names[unit]!r}] is far above the unit's {res.p_max_kw[unit]:g} kW."
             for unit in np.flatnonzero(forecast.max(axis=0) > (1 + FAR) * res.p_max_kw)
         ]
         return np.clip(forecast, 0, res.p_max_kw)
+
+
+@njit(cache=True)
+def _all_between(values: Array, low: Array, high: Array) -> bool:
+    """Compiled, because numpy's overhead counts in a decision. A NaN is not between."""
+    return bool(((low <= values) & (values <= high)).all())
 
 
 def _in_order(key: str, given: Any, names: tuple[str, ...]) -> list[Any]:
@@ -149,7 +161,7 @@ def _in_order(key: str, given: Any, names: tuple[str, ...]) -> list[Any]:
         if name not in known:
             cure = suggestion(str(name), names) if names else "This feeder has none: give {}."
             cure = "Give names as text." if str(name) in known else cure
-            raise InputError(f"{key}: there is no device {name!r}. {cure}")
+            raise InputError(f"{key}: there is no device {_shown(name)}. {cure}")
     for name in names:
         if name not in given:
             raise InputError(f"{key}: {name!r} is missing. Give a value for every device.")
@@ -172,6 +184,10 @@ def _number(value: Any) -> float:
     return float(value) if abs(value) <= sys.float_info.max else np.nan  # type: ignore[operator]
 
 
+def _shown(value: Any) -> str:
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
 def _online(feeder: Feeder, tripped: Any) -> Mask:
     names = feeder.units.names
     if isinstance(tripped, str | Mapping) or not isinstance(tripped, Collection):
@@ -179,7 +195,8 @@ def _online(feeder: Feeder, tripped: Any) -> Mask:
     online = np.ones(len(names), bool)
     for name in tripped:
         if name not in names:
-            raise InputError(f"tripped: there is no unit {name!r}. {suggestion(str(name), names)}")
+            cure = suggestion(str(name), names)
+            raise InputError(f"tripped: there is no unit {_shown(name)}. {cure}")
         online[names.index(name)] = False
     if len(tripped) and not online[feeder.droop.units].any():
         raise InputError(

@@ -32,7 +32,7 @@ def check(plant: Plant, observation: Observation, command: Command) -> Verdict:
     applied, flow, outcome = plant.respond(observation, command)
     highest_kw = sustainable_kw(feeder, observation, overdraft=RATING_TOLERANCE / 2)
     stranded = applied.p_kw[:, feeder.units.turbines] > highest_kw
-    safe = ~(outcome.violations.any(axis=1) | stranded.any(axis=1))
+    safe = ~np.asarray(outcome.violations.any(axis=1) | stranded.any(axis=1))
     if not _followed(command, applied, feeder.turbines.droop).all():
         safe &= _followed(saturate(feeder, observation, command), applied, feeder.turbines.droop)
     return Verdict(command, applied, flow, safe)

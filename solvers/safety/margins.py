@@ -11,6 +11,7 @@ from envs.signals import Command, Observation, command_gradient
 from solvers.safety.check import sustainable_kw
 
 MARGIN = 2e-3  # aim this far inside a limit, as a part of it, to leave room for curvature
+BALANCE_ROWS = slice(2)  # the floor and the ceiling of the droop units' joint output
 NEW_ROWS = 8  # broken limits that join the QP in one round
 
 

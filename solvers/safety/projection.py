@@ -38,6 +38,7 @@ class Projection:
         """Take the command that was asked for, after saturation."""
         loads, units, rules = feeder.loads, feeder.units, feeder.rules
         self._wanted = wanted
+        self.fell_short = False  # whether any QP has had to leave some excess
         pickup, p_kw, q_kvar = (field[0] for field in wanted)
         floor = np.clip(observation.state.pickup[0] - rules.leeway, 0, pickup) * loads.consumes
         low_kw, high_kw = (limit[0] for limit in power_range_kw(feeder, observation))
@@ -97,6 +98,7 @@ class Projection:
                 binding & np.pad(lasting, (0, len(self._tangents)), constant_values=1)
             ]
         else:
+            self.fell_short = True
             self._tangents = tangents[:0]  # an old tangent may be what left no room
             fresh, price = slice(len(excess)), pull * self._excess_price
             self._x = self._least_excess(linear, rows[fresh], room[fresh], price)

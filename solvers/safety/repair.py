@@ -6,9 +6,10 @@ from envs.arrays import Array, take
 from envs.feeder import Feeder
 from envs.limits import power_range_kw, saturate
 from envs.plant import Plant
-from envs.signals import Command, Controller, Decision, Observation
+from envs.power_flow import Flow
+from envs.signals import Command, Controller, Decision, Observation, net_demand
 from solvers.safety.check import Verdict, check, sustainable_kw
-from solvers.safety.margins import MARGIN, Margins, with_broken_rows
+from solvers.safety.margins import BALANCE_ROWS, MARGIN, Margins, with_broken_rows
 from solvers.safety.projection import Projection
 
 MAX_ROUNDS = 20
@@ -52,8 +53,10 @@ def make_safe(plant: Plant, observation: Observation, command: Command) -> Verdi
         repaired = _repair(plant, observation.rows(one), first)
         if repaired is first:
             continue
-        if verdict.command is command:  # the controller's arrays are not ours to write to
-            verdict = verdict._replace(command=Command(*(np.array(f, float) for f in command)))
+        if verdict.command is command:  # the controller's and the solver's arrays are not ours
+            own = Command(*(np.array(field, float) for field in command))
+            flow = Flow._make(field.copy() for field in verdict.flow)
+            verdict = verdict._replace(command=own, flow=flow)
         for whole, part in zip(_fields(verdict), _fields(repaired), strict=True):
             whole[one] = part
     return verdict
@@ -65,46 +68,60 @@ def _fields(verdict: Verdict) -> tuple[np.ndarray, ...]:
 
 def _repair(plant: Plant, observation: Observation, first: Verdict) -> Verdict:
     """Search from one scenario's unsafe command. Return `first` if nothing is better."""
-    feeder, point = plant.feeder, first
-    if not first.flow.converged[0]:  # a blackout has no sensitivities, so start from no load
-        point = check(plant, observation, Command(*(np.zeros(f.shape) for f in first.command)))
-        if not point.flow.converged[0]:
+    feeder, point, flow, tried = plant.feeder, first.applied, first.flow, [first]
+    if not flow.converged[0]:  # a blackout has no sensitivities, so start from no load
+        idle = saturate(feeder, observation, Command(*map(np.zeros_like, point)))
+        point, flow = _solvable(plant, observation, idle, idle)
+        if not flow.converged[0]:
             return first
     margins = Margins(plant, observation)
     project = Projection(feeder, observation, saturate(feeder, observation, first.command))
-    rows, tried = margins.droop_rows, [point]
+    rows = margins.droop_rows
     for number in range(MAX_ROUNDS):
-        pull = min(2.0 ** (2 - number), 1.0)  # undamped, the rounds can cycle where losses matter
-        excess = margins.excess(point.flow)
+        excess = margins.excess(flow)
         rows = with_broken_rows(rows, excess)
-        aim, slopes = (excess + margins.margin)[rows], margins.slopes(point.flow, rows)
-        command = project(point.applied, aim, slopes, margins.is_current[rows], pull)
-        verdict = _try(plant, observation, command, point.applied)
+        aim, slopes = (excess + margins.margin)[rows], margins.slopes(flow, rows)
+        if not project.fell_short:
+            # Q is cheap, so the QP would swing it from end to end for the tangent of the losses.
+            slopes.q_kvar[BALANCE_ROWS] = 0
+        pull = min(2.0 ** (2 - number), 1.0)  # undamped, the rounds can cycle
+        command = project(point, aim, slopes, margins.is_current[rows], pull)
+        verdict = _try(plant, observation, command)
         if verdict.safe[0]:
             return verdict
-        if not verdict.flow.converged[0]:
-            break
-        moved_kw = _distance_kw(feeder, observation.step, point.applied, verdict.applied)[0]
-        tried.append(point := verdict)
-        if moved_kw < SETTLED * feeder.units.p_max_kw.sum():
+        tried.append(verdict)
+        before, point, flow = point, verdict.applied, verdict.flow
+        if not flow.converged[0]:
+            point, flow = _solvable(plant, observation, command, before)
+        moved_kw = _distance_kw(feeder, observation.step, before, point)[0]
+        if not flow.converged[0] or (number and moved_kw < SETTLED * feeder.units.p_max_kw.sum()):
             break
     harm = np.array([_harm(feeder, observation, margins, verdict) for verdict in tried])
     # Of equally harmful commands take the latest, which is the nearest and the best balanced.
     return tried[np.flatnonzero(harm <= harm.min() + MARGIN)[-1]]
 
 
-def _try(plant: Plant, observation: Observation, command: Command, origin: Command) -> Verdict:
-    """Check a QP's solution, backing off towards `origin` for as long as it is a blackout."""
+def _solvable(
+    plant: Plant, observation: Observation, command: Command, origin: Command
+) -> tuple[Command, Flow]:
+    """Back off towards `origin` until the power flow, without protection, has a solution."""
     feeder = plant.feeder
     for _ in range(MAX_ROUNDS):
-        command = saturate(feeder, observation, command)
-        verdict = check(plant, observation, command)
-        if verdict.flow.converged[0]:
+        demand = net_demand(feeder, observation.step, command)
+        flow = plant.power_flow.solve(demand, observation.online[:, feeder.droop.units])
+        if flow.converged[0]:
             break
         command = Command(*((a + b) / 2 for a, b in zip(command, origin, strict=True)))
+    return command, flow
+
+
+def _try(plant: Plant, observation: Observation, command: Command) -> Verdict:
+    """Check a QP's solution, and fill in what to expect of the droop units."""
+    feeder = plant.feeder
+    verdict = check(plant, observation, saturate(feeder, observation, command))
     # A droop unit without fuel must give exactly zero. Protection's own search gets that close.
-    relief_kw = _distance_kw(feeder, observation.step, command, verdict.applied)[0]
-    if 0 < relief_kw < MARGIN * feeder.turbines.ramp_down_kw.min():
+    relief_kw = _distance_kw(feeder, observation.step, verdict.command, verdict.applied)[0]
+    if verdict.flow.converged[0] and 0 < relief_kw < MARGIN * feeder.turbines.ramp_down_kw.min():
         verdict = check(plant, observation, saturate(feeder, observation, verdict.applied))
     droop = feeder.droop.units
     verdict.command.p_kw[:, droop] = verdict.applied.p_kw[:, droop]
@@ -114,6 +131,8 @@ def _try(plant: Plant, observation: Observation, command: Command, origin: Comma
 
 def _harm(feeder: Feeder, observation: Observation, margins: Margins, verdict: Verdict) -> float:
     """Add up the excess over all limits, with the turbines that are cut or stranded."""
+    if not verdict.flow.converged[0]:
+        return np.inf
     turbines = feeder.units.turbines
     output_kw = verdict.applied.p_kw[0, turbines]
     cut_kw = power_range_kw(feeder, observation)[0][0, turbines] - output_kw
