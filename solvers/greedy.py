@@ -12,7 +12,8 @@ from envs.plant import VIOLATION_KINDS, Plant
 from envs.signals import Command, Decision, Observation, net_demand
 from solvers.forecast import hedged_forecast_kw
 
-BALANCING_ROUNDS = 6  # of power flows, to learn the losses and the voltage level
+CENTRING_ROUNDS = 3  # of power flows, to learn the voltage level
+BALANCING_ROUNDS = 8  # with those; the rest let the losses settle
 BACK_OFF_ROUNDS = 7
 DROOP_Q_RANGE = 0.6  # the part of their Q rating that the droop units may use to shift voltages
 NETWORK_LIMITS = np.isin(VIOLATION_KINDS, ("voltage", "current", "droop_q", "blackout"))
@@ -61,16 +62,18 @@ class Greedy:
         droop_q_max = q_max[:, droop].sum(axis=1)
         q_max[:, droop] = 0
         loss_kw, aim, q_kvar = np.zeros((3, len(online)))
-        for _ in range(BALANCING_ROUNDS):
+        for number in range(BALANCING_ROUNDS):
             pickup, p_kw = _dispatch(feeder, observation, supply, fraction, loss_kw)
             command = Command(pickup, p_kw, _spread(q_kvar, -q_max, q_max))
             demand = net_demand(feeder, observation.step, command)
             flow = self.plant.power_flow.solve(demand, online[:, droop])
             loss_kw = (flow.droop_kw - demand.kw.sum(axis=1)) * flow.converged
-            voltage = np.sqrt(flow.squared_voltage)
-            high_by = voltage.min(axis=1) + voltage.max(axis=1) - rules.v_min_pu - rules.v_max_pu
-            aim += flow.converged * high_by / 2 / feeder.turbines.droop_pu[droop].max()
-            aim = aim.clip(-DROOP_Q_RANGE, DROOP_Q_RANGE)
+            if number < CENTRING_ROUNDS:
+                voltage = np.sqrt(flow.squared_voltage)
+                middle = (voltage.min(axis=1) + voltage.max(axis=1)) / 2
+                high_by = (middle - (rules.v_min_pu + rules.v_max_pu) / 2) * flow.converged
+                aim += high_by / feeder.turbines.droop_pu[droop].max()
+                aim = aim.clip(-DROOP_Q_RANGE, DROOP_Q_RANGE)
             q_kvar = command.q_kvar.sum(axis=1) + flow.droop_kvar.sum(axis=1) - aim * droop_q_max
         command.q_kvar[:, droop] = flow.droop_kvar
         return command
