@@ -1,0 +1,98 @@
+"""Small feeders for the baselines' tests: random ones with every feature, and two buses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from envs.feeder import Loads
+from envs.network import Network
+from envs.plant import Plant
+from envs.power_flow import LocalPowerFlow
+from tests.feeders import make_plant
+
+
+def _on_network(template, network, loads, buses):
+    """Move a feeder's devices to `buses`, in the order of its units."""
+    units = template.units
+    moved = {
+        group: replace(getattr(template, group), bus=buses[getattr(units, group)])
+        for group in ("turbines", "storage", "renewables")
+    }
+    feeder = replace(template, network=network, loads=loads, **moved)
+    return Plant(feeder, LocalPowerFlow(feeder))
+
+
+def _network(parent, **figures):
+    count = len(parent)
+    zeros = ("resistance", "reactance", "shunt_kw", "shunt_kvar", "load_kw", "load_kvar")
+    defaults = {key: np.zeros(count) for key in zeros}
+    defaults |= {key: np.ones(count) for key in ("base_kv", "squared_ratio", "priority")}
+    defaults["current_limit_kva"] = np.full(count, np.inf)
+    figures = {key: np.array(values, float) for key, values in figures.items()}
+    return Network(tuple(map(str, range(count))), np.array(parent), **(defaults | figures))
+
+
+def two_bus_plant(demand_kw, resistance=0.0, limit_kva=np.inf, turbine=(), **changes):
+    """One droop turbine at the root, with any other devices, and one load behind a line."""
+    devices = {"turbines": [{"bus": 702, "droop": True, **dict(turbine)}]}
+    template = make_plant("36", **{**devices, "storage": [], "renewables": [], **changes}).feeder
+    network = _network([-1, 0], resistance=[0, resistance], current_limit_kva=[np.inf, limit_kva])
+    demand = np.broadcast_to(np.array(demand_kw, float), template.rules.steps)[:, None]
+    loads = Loads(("1",), np.array([1]), np.ones(1), demand.copy(), 0 * demand)
+    return _on_network(template, network, loads, np.zeros(len(template.units), np.int64))
+
+
+def random_plant(seed):
+    """Taps, shunts, ideal and tiny lines, empty buses, embedded generation and odd devices."""
+    rng = np.random.default_rng(seed)
+    count, steps = rng.integers(1, 12), int(rng.integers(1, 6))
+
+    def sometimes(chance, low, high, otherwise=0.0):
+        return np.where(rng.random(count) < chance, rng.uniform(low, high, count), otherwise)
+
+    is_line = np.arange(count) > 0
+    length = is_line * rng.choice([0, 1e-8, 1, 3, 6, 12], count)
+    network = _network(
+        [-1] + [rng.integers(max(bus - 2, 0), bus) for bus in range(1, count)],
+        resistance=length * sometimes(0.9, 1e-5, 1e-4),
+        reactance=length * sometimes(0.9, 1e-5, 1e-4),
+        squared_ratio=1 + is_line * sometimes(0.2, -0.05, 0.05),
+        current_limit_kva=np.where(is_line, sometimes(0.2, 20, 100, np.inf), np.inf),
+        shunt_kw=sometimes(0.15, 0, 0.3),
+        shunt_kvar=sometimes(0.2, -3, 5),
+    )
+    bus = rng.choice(count, rng.integers(1, count // 2 + 2), replace=False)
+    kw = rng.uniform(20, 120, len(bus))
+    kw[1:] *= rng.choice([1, 1, 1, -0.3], len(bus) - 1)
+    profile = rng.uniform(0.7, 1.2, (steps, len(bus))) ** rng.integers(2)
+    priority = np.where(kw > 0, rng.choice([0.5, 1, 5], len(bus)), 0)
+    kvar = kw * rng.uniform(-0.1, 0.5, len(bus))
+    loads = Loads(tuple(map(str, bus)), bus, priority, profile * kw, profile * kvar)
+
+    turbines = [
+        {
+            "bus": 702,
+            "droop": bool(number == 0 or rng.random() < 0.6),
+            "p_max_kw": rng.uniform(50, 250),
+            "ramp_up_kw_per_h": rng.uniform(25, 200),
+            "ramp_down_kw_per_h": rng.uniform(25, 200),
+            "fuel": rng.uniform(30, 600),
+            "cost_per_kwh": rng.uniform(0, 0.75),
+            "quadratic_cost": rng.choice([0, 0.002]),
+            "droop_hz": rng.uniform(0.5, 3),
+            "droop_pu": rng.uniform(0.01, 0.1),
+        }
+        for number in range(rng.integers(1, 4))
+    ]
+    battery = {"bus": 702, "energy_max_kwh": 90, "energy_start_kwh": rng.uniform(30, 90)}
+    template = make_plant(
+        "36",
+        steps=steps,
+        step_hours=rng.choice([0.25, 1, 2]),
+        leeway=rng.choice([0, 0.02, 0.3]),
+        shed_penalty=rng.choice([0, 5, 5]),
+        turbines=turbines,
+        storage=[{**battery, "charge_max_kw": 40}] * rng.integers(3),
+        renewables=[{"bus": 702, "q_max_kvar": rng.choice([0, 70])}] * rng.integers(3),
+    ).feeder
+    return _on_network(template, network, loads, rng.integers(count, size=len(template.units)))
