@@ -1,19 +1,13 @@
-"""How much of an MPC step is CVXPY's own work: `python -m benchmarks.mpc_overhead`."""
+"""How much of an MPC step is CVXPY's own work."""
 
-import json
 import time
-from importlib.resources import files
 from typing import Any
 from unittest.mock import patch
 
 import clarabel
 import numpy as np
-import yaml
 
-from envs.feeder_builder import build_feeder
-from envs.feeder_settings import FeederSettings
-from envs.plant import Plant
-from envs.power_flow import LocalPowerFlow
+from benchmarks.measuring import problem
 from envs.rollout import rollout
 from envs.scenarios import ScenarioSettings, build_source
 from envs.signals import Decision, Observation
@@ -25,9 +19,7 @@ def measure() -> dict[str, float]:
 
     The overhead is all of a step but Clarabel's own set-up and solve, so it includes our code.
     """
-    values = yaml.safe_load((files("conf") / "feeder" / "141.yaml").read_text("utf-8"))
-    feeder = build_feeder(FeederSettings.parse(values))
-    plant = Plant(feeder, LocalPowerFlow(feeder))
+    plant, source = problem("141")
     scenarios = build_source(feeder, ScenarioSettings.parse({})).draw("validation", 1, seed=0)
     mpc, real_solver = baseline_controller("mpc", plant, BaselineSettings()), clarabel.DefaultSolver
     step_seconds: list[float] = []
@@ -53,7 +45,9 @@ def measure() -> dict[str, float]:
     with patch.object(clarabel, "DefaultSolver", TimedSolver):
         for _ in range(2):
             rollout(plant, timed_mpc, scenarios)
-    step, solver = (np.array(each[feeder.rules.steps :]) for each in (step_seconds, solver_seconds))
+    step, solver = (
+        np.array(each[plant.feeder.rules.steps :]) for each in (step_seconds, solver_seconds)
+    )
     return {
         "first_step_seconds": step_seconds[0],
         "step_seconds": float(np.median(step)),
@@ -61,7 +55,3 @@ def measure() -> dict[str, float]:
         "overhead_fraction": float(1 - solver.sum() / step.sum()),
         "episode_seconds": float(step.sum()),
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=2))

@@ -1,6 +1,5 @@
-"""One update of `cpo_paper`, and its QCLP in CVXPY: `python -m benchmarks.paper_update`."""
+"""One update of `cpo_paper`, and its QCLP in CVXPY."""
 
-import json
 import resource
 import sys
 import time
@@ -44,11 +43,11 @@ def measure() -> dict[str, float]:
         figures["peak_memory_mb"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
         for name, (seconds, problems) in runs.items():
             low, median, high = np.percentile(1e3 * seconds, [10, 50, 90])
-            ours, theirs = 1e3 * np.median([_compare(*problem) for problem in problems], axis=0)
+            ours, theirs = 1e3 * np.median([_compare(*each) for each in problems], axis=0)
             figures |= {
                 f"update_ms_{name}": median,
-                f"update_ms_p10_{name}": low,
-                f"update_ms_p90_{name}": high,
+                f"update_ms_{name}.p10": low,
+                f"update_ms_{name}.p90": high,
                 f"qclp_ms_{name}": ours,
                 f"cvxpy_ms_{name}": theirs,
                 f"cvxpy_over_qclp_{name}": theirs / ours,
@@ -101,7 +100,3 @@ def _compare(objective: Array, rows: Any, offsets: Array, delta: float) -> tuple
     if not distance <= AGREEMENT:
         raise AssertionError(f"our step and CVXPY's lie {distance:.2g} radii apart")
     return between - started, ended - between
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=2))

@@ -10,7 +10,7 @@ each droop unit's Q. Its residuals are the P and Q that the root would have to i
 each droop unit's voltage error. A sweep corrects y by a fixed inverse Jacobian, the gain.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -30,8 +30,14 @@ IMPORT_P, IMPORT_Q = range(2)  # entries of the residual, before the units' erro
 
 
 class Tree(NamedTuple):
-    """A network and the droop units that are online, in the form that the kernels take."""
+    """A network and the droop units that are online, as the kernels take them.
 
+    Pass it as a plain tuple, whose type numba recognises several times as fast.
+    """
+
+    # Each bus and its parent; the root is its own. They go level by level, so that the
+    # processor need not wait for one bus before it starts on the next.
+    links: Indices
     parent: Indices
     figures: Array  # (buses, 5): r, x, squared ratio, shunt g, shunt b
     droop_bus: Indices
@@ -52,10 +58,11 @@ def _work_array(buses: int, rows: int) -> Array:
 
 
 @kernel
-def _sweep_flows(parent: Indices, figures: Array, w: Array) -> None:
+def _sweep_flows(links: Indices, figures: Array, w: Array) -> None:
     """Accumulate flows and losses from the leaves to the root, eq. (2a) and (2c)."""
-    for j in range(len(parent) - 1, 0, -1):
-        i, r, x = parent[j], figures[j, R], figures[j, X]
+    for n in range(len(links) - 1, 0, -1):
+        j, i = np.uint64(links[n, 0]), links[n, 1]
+        r, x = figures[j, R], figures[j, X]
         p, q = get(w, j, P), get(w, j, Q)
         current = (p * p + q * q) * (1 / get(w, j, V))  # so that no bus waits for a division
         put(w, j, L, current)
@@ -64,10 +71,11 @@ def _sweep_flows(parent: Indices, figures: Array, w: Array) -> None:
 
 
 @kernel
-def _sweep_voltages(parent: Indices, figures: Array, w: Array) -> None:
+def _sweep_voltages(links: Indices, figures: Array, w: Array) -> None:
     """Carry voltages from the root to the leaves, eq. (2b), and reset P and Q to the demand."""
-    for j in range(len(parent)):
-        i, r, x = max(parent[j], 0), figures[j, R], figures[j, X]
+    for n in range(len(links)):
+        j, i = np.uint64(links[n, 0]), links[n, 1]
+        r, x = figures[j, R], figures[j, X]
         drop = 2 * r * get(w, j, P) + 2 * x * get(w, j, Q) + (r * r + x * x) * get(w, j, L)
         v = figures[j, RATIO] * get(w, i, V) - drop
         put(w, j, V, v)
@@ -84,10 +92,10 @@ def _correct(gain: Array, residual: Array, y: Array) -> None:
 
 @kernel
 def solve(
-    tree: Tree, demand_kw: Array, demand_kvar: Array, tolerance: float
+    tree: tuple[Any, ...], demand_kw: Array, demand_kvar: Array, tolerance: float
 ) -> tuple[Array, Array, Array, Array, Array, Indices]:
     """Return the fields of a `Flow`, for net demands of shape (scenarios, buses)."""
-    parent, figures, droop_bus, share, slope, gain, set_point, scale = tree
+    links, _, figures, droop_bus, share, slope, gain, set_point, scale = tree
     (count, buses), units = demand_kw.shape, len(droop_bus)
     v, p, q = np.empty((count, buses)), np.empty((count, buses)), np.empty((count, buses))
     droop_kw, droop_kvar = np.zeros(count), np.zeros((count, units))
@@ -117,7 +125,7 @@ def solve(
                 j = droop_bus[unit]
                 put(w, j, P, get(w, j, P) - share[unit] * get(y, 0, JOINT_P))
                 put(w, j, Q, get(w, j, Q) - get(y, 0, FIRST_UNIT + unit))
-            _sweep_flows(parent, figures, w)
+            _sweep_flows(links, figures, w)
             put(residual, 0, IMPORT_P, get(w, 0, P))
             put(residual, 0, IMPORT_Q, get(w, 0, Q))
 
@@ -140,7 +148,7 @@ def solve(
                 break
 
             put(w, 0, V, get(y, 0, ROOT_V))
-            _sweep_voltages(parent, figures, w)
+            _sweep_voltages(links, figures, w)
             for unit in range(units):
                 for k in range(width if share[unit] > 0 else 0):
                     wanted = set_point - slope[unit] * y[0, FIRST_UNIT + unit, k]
@@ -152,19 +160,21 @@ def solve(
 
 
 @kernel
-def _sweep_voltage_prices(parent: Indices, figures: Array, w: Array) -> None:
+def _sweep_voltage_prices(links: Indices, figures: Array, w: Array) -> None:
     """Accumulate ν, the price of each bus's v, from the leaves to the root."""
-    for j in range(len(parent) - 1, 0, -1):
-        i, nu = parent[j], get(w, j, OWN_NU)
+    for n in range(len(links) - 1, 0, -1):
+        j, i = np.uint64(links[n, 0]), links[n, 1]
+        nu = get(w, j, OWN_NU)
         put(w, j, NU, nu)
         put(w, i, OWN_NU, get(w, i, OWN_NU) + figures[j, RATIO] * nu)
 
 
 @kernel
-def _sweep_power_prices(parent: Indices, figures: Array, w: Array) -> None:
+def _sweep_power_prices(links: Indices, figures: Array, w: Array) -> None:
     """Carry α and β, the prices of P and Q, from the root to the leaves."""
-    for j in range(len(parent)):
-        i, r, x = max(parent[j], 0), figures[j, R], figures[j, X]
+    for n in range(len(links)):
+        j, i = np.uint64(links[n, 0]), links[n, 1]
+        r, x = figures[j, R], figures[j, X]
         nu, p, q = get(w, j, NU), get(w, j, P_OVER_V), get(w, j, Q_OVER_V)
         alpha, beta = get(w, i, ALPHA), get(w, i, BETA)
         current_price = get(w, j, SEED_L) - (r * r + x * x) * nu + r * alpha + x * beta
@@ -178,7 +188,7 @@ def _sweep_power_prices(parent: Indices, figures: Array, w: Array) -> None:
 
 @kernel
 def adjoint(
-    tree: Tree,
+    tree: tuple[Any, ...],
     flow: tuple[Array, Array, Array],
     seeds: tuple[Array, Array, Array, Array],
     tolerance: float,
@@ -192,7 +202,7 @@ def adjoint(
         flow: The solution's v, P and Q. A row of zeros, a blackout, gets no gradient.
         seeds: The scalar's derivatives by v, l, the joint droop P and each droop Q.
     """
-    parent, figures, droop_bus, share, slope, gain, _, scale = tree
+    links, parent, figures, droop_bus, share, slope, gain, _, scale = tree
     v, p, q = flow
     seed_v, seed_l, seed_p, seed_q = seeds
     (count, buses), units = v.shape, len(droop_bus)
@@ -227,11 +237,11 @@ def adjoint(
             put(w, 0, ALPHA, 0 - get(mu, 0, IMPORT_P))
             put(w, 0, BETA, 0 - get(mu, 0, IMPORT_Q))
             put(w, 0, SEED_L, zero)
-            _sweep_power_prices(parent, figures, w)
+            _sweep_power_prices(links, figures, w)
             for unit in range(units):
                 j, price = droop_bus[unit], get(mu, 0, FIRST_UNIT + unit) * get(by_v, 0, unit)
                 put(w, j, OWN_NU, get(w, j, OWN_NU) - price)
-            _sweep_voltage_prices(parent, figures, w)
+            _sweep_voltage_prices(links, figures, w)
 
             for k in range(width):
                 row = first + k

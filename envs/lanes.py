@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 16
+LANES = 8  # more gain nothing, and push a large feeder out of the cache
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 

@@ -1,7 +1,7 @@
 """The one interface through which anything asks for power flows, and its local solver."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -72,12 +72,15 @@ class LocalPowerFlow:
     def __init__(self, feeder: Feeder, tolerance: float = TOLERANCE) -> None:
         self._feeder = feeder
         self._tolerance = tolerance
-        self._trees: dict[bytes, distflow.Tree] = {}
+        self._trees: dict[bytes, tuple[Any, ...]] = {}
+        self._whole = self._tree(np.ones(len(feeder.droop.units), bool))
 
     def solve(self, demand: Demand, online: Mask) -> Flow:
         """See `PowerFlow`."""
+        if online.all():
+            return Flow(*distflow.solve(self._whole, *demand, self._tolerance))
         parts = [
-            (rows, Flow(*distflow.solve(tree, demand.kw[rows], demand.kvar[rows], self._tolerance)))
+            (rows, Flow(*distflow.solve(tree, *take(demand, rows), self._tolerance)))
             for rows, tree in self._groups(online)
         ]
         return _reassemble(parts)
@@ -90,27 +93,28 @@ class LocalPowerFlow:
             parts.append((rows, Demand(*distflow.adjoint(tree, solution, given, self._tolerance))))
         return _reassemble(parts)
 
-    def _groups(self, online: Mask) -> Iterator[tuple[slice | Indices, distflow.Tree]]:
+    def _groups(self, online: Mask) -> Iterator[tuple[slice | Indices, tuple[Any, ...]]]:
         """Group the scenarios by which droop units are online."""
         if online.all():
-            yield slice(None), self._tree(np.ones(online.shape[1], bool))
+            yield slice(None), self._whole
             return
         patterns, which = np.unique(online, axis=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
             yield np.flatnonzero(which.ravel() == number), self._tree(pattern)
 
-    def _tree(self, online: Mask) -> distflow.Tree:
+    def _tree(self, online: Mask) -> tuple[Any, ...]:
         key = online.tobytes()
         if key not in self._trees:
             feeder, droop = self._feeder, self._feeder.droop
             stiffness = droop.kw_per_hz * online
-            self._trees[key] = _tree(
+            tree = _tree(
                 feeder.network,
                 feeder.turbines.bus[droop.units],
                 share=stiffness / max(stiffness.sum(), 1e-300),
                 slope=droop.pu_per_kvar,
                 scale_kva=float(np.abs(feeder.loads.demand_kw).sum(axis=1).max()),
             )
+            self._trees[key] = tuple(tree)
         return self._trees[key]
 
 
@@ -125,7 +129,8 @@ def solve_substation_fed(network: Network, demand: Demand, tolerance: float = 1e
     """Solve with the root as a slack bus, which is one droop unit with no slope."""
     scale_kva = max(float(np.abs(network.load_kw).sum() + np.abs(network.load_kvar).sum()), 1.0)
     tree = _tree(network, np.zeros(1, np.int64), np.ones(1), np.zeros(1), scale_kva)
-    return Flow(*distflow.solve(tree._replace(set_point_pu=network.source_pu), *demand, tolerance))
+    tree = tree._replace(set_point_pu=float(network.source_pu))
+    return Flow(*distflow.solve(tuple(tree), *demand, tolerance))
 
 
 def _tree(
@@ -141,7 +146,12 @@ def _tree(
         ]
     )
     gain = _gain(network, bus, share, slope)
-    return distflow.Tree(network.parent, figures, bus, share, slope, gain, 1.0, scale_kva)
+    depth = np.zeros(len(network.buses))
+    for j, i in enumerate(network.parent[1:], start=1):
+        depth[j] = depth[i] + 1
+    order = np.argsort(depth, kind="stable")
+    links = np.column_stack([order, np.maximum(network.parent[order], 0)])
+    return distflow.Tree(links, network.parent, figures, bus, share, slope, gain, 1.0, scale_kva)
 
 
 def _gain(network: Network, bus: Indices, share: Array, slope: Array) -> Array:

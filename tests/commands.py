@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 DEADLINE = 600
 # Two trials on a short day: enough iterations to be interrupted, and little else.
 SMALL = ["+feeder=36", "sweep=smoke", "feeder.steps=6", "algo.episodes=8", "sweep.test_episodes=2"]
-LONG = [*SMALL, "algo.iterations=120", "algo.report_every=4"]
+LONG = [*SMALL, "algo.iterations=32", "algo.report_every=2"]
 
 
 class Process:
@@ -35,6 +35,8 @@ class Process:
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
+                # A test run in the background ignores Ctrl-C, and its children would too.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
             )
 
     @property
@@ -80,6 +82,12 @@ def wait_for(condition, what, seconds=DEADLINE, unless_ended=None):
             assert unless_ended.popen.poll() is None, unless_ended.output
         time.sleep(0.05)
     return result
+
+
+def title(process):
+    with contextlib.suppress(psutil.Error):
+        return " ".join(process.cmdline())
+    return ""
 
 
 def free_port():

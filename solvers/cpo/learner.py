@@ -18,6 +18,9 @@ from solvers.policy import Layer, Policy
 
 # A row this far inside its limit gets no gradient, which saves time. The line search still has it.
 FAR = 0.3
+# Each try costs a rollout, so a line search starts a little beyond where the last one ended.
+GROWTH = 1.4
+SHORTEST_REACH = 0.01
 
 
 class CpoLearner:
@@ -36,6 +39,7 @@ class CpoLearner:
         self.momentum = [torch.zeros_like(layer) for layer in self.weights]
         self.fisher = Fisher([], [])
         self.update = 0
+        self.reach = 1.0  # the part of a step that the line search tries first
 
     def iterate(self) -> dict[str, float]:
         """Sample, linearise, solve the QCLP, and search along its step."""
@@ -85,7 +89,7 @@ class CpoLearner:
         settings = self.settings
         features = sample.layer_inputs()[0]
         mean = network.forward(self.weights, features)[0]
-        length, tries = 1.0, 0
+        length, tries = self.reach, 0
         while tries <= settings.backtracks:
             weights = [w + length * d for w, d in zip(self.weights, direction, strict=True)]
             kl = float(mean_kl(mean, network.forward(weights, features)[0], settings.noise))
@@ -96,11 +100,12 @@ class CpoLearner:
                 continue
             candidate = self.simulator.sample(weights, sample.scenarios, noise)
             if is_acceptable(sample, candidate, settings.margin):
-                self.weights = weights
+                self.weights, self.reach = weights, min(GROWTH * self.reach / 2**tries, 1.0)
                 return length, kl
             length, tries = length / 2, tries + 1
         for average in self.momentum:
             average.zero_()
+        self.reach = max(self.reach / 4, SHORTEST_REACH)
         return 0.0, 0.0
 
     def _tensor(self, values: NDArray[Any]) -> Tensor:
@@ -117,7 +122,7 @@ class CpoLearner:
 
     def state(self) -> dict[str, NDArray[Any]]:
         """See `Learner`."""
-        return {"update": np.array([self.update])} | {
+        return {"update": np.array([self.update]), "reach": np.array([self.reach])} | {
             f"{name}.{number}": tensor.numpy(force=True).copy()
             for name, group in self._groups().items()
             for number, tensor in enumerate(group)
@@ -125,7 +130,7 @@ class CpoLearner:
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
         """See `Learner`."""
-        self.update = int(state["update"][0])
+        self.update, self.reach = int(state["update"][0]), float(state["reach"][0])
         for name, group in self._groups().items():
             count = sum(key.startswith(f"{name}.") for key in state)
             group[:] = [self._tensor(state[f"{name}.{number}"]) for number in range(count)]

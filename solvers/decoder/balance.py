@@ -51,9 +51,9 @@ def wish(
 
         for slot in range(slots):
             if kind[slot] == RENEWABLE:
-                used = 1 / (1 + np.exp(-8 - 4 * action[row, slot]))
+                used = 1 / (1 + np.exp(-11 - 5 * action[row, slot]))
                 level[WISH, slot] = used * level[HIGH, slot]
-                by_action[row, slot] = 4 * used * (1 - used) * level[HIGH, slot]
+                by_action[row, slot] = 5 * used * (1 - used) * level[HIGH, slot]
                 continue
             prior = -supply if kind[slot] == LOAD else level[WISH, slot]
             level[WISH, slot] = prior + scale_kw[slot] * action[row, slot]

@@ -78,7 +78,7 @@ class Decoder:
         demand_kw, demand_kvar = self.demand_kw[step], feeder.loads.demand_kvar[step]
         floor = np.maximum(state.pickup - feeder.rules.leeway, 0)
         levels, *level_slopes = source_levels(
-            self.sources, *state[:3], online, feeder.rules.steps - step
+            tuple(self.sources), *state[:3], online, feeder.rules.steps - step
         )
         wish_slopes = balance.wish(
             levels, self.kind, self._scale_kw, action, observation.available_kw,

@@ -1,6 +1,6 @@
 """The range of each turbine and storage slot, with its derivative by the state."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -85,7 +85,7 @@ def _higher(a: Level, b: Level) -> Level:
 
 @njit(cache=True)
 def source_levels(
-    s: Sources,
+    figures: tuple[Any, ...],
     fuel: Array,
     turbine_kw: Array,
     energy_kwh: Array,
@@ -96,6 +96,7 @@ def source_levels(
 
     WISH is the output that spreads the energy left evenly. Other slots stay zero.
     """
+    s = Sources(*figures)  # passed as a plain tuple, whose type numba recognises much faster
     count, turbines = fuel.shape
     shape = (count, 3, online.shape[1] + 2)
     kw, entry, slope = np.zeros(shape), np.zeros(shape, np.int64), np.zeros(shape)

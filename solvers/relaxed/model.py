@@ -181,7 +181,7 @@ class Model:
         return np.maximum(1 - swing, self._v_range[0]), np.minimum(1 + swing, self._v_range[1])
 
     def _add_droop(self) -> None:
-        """Eq. (10): one frequency shares out P, and Lemma 1 relaxes the voltage law."""
+        """Eq. (11): one frequency shares out P, and Lemma 1 relaxes the voltage law."""
         mt, rules, units = self.feeder.turbines, self.feeder.rules, self.feeder.droop.units
         online = self._online()[:, units]
         sag_hz = cp.Variable((self._steps, 1))

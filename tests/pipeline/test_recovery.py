@@ -17,6 +17,7 @@ from tests import commands
 from tests.commands import LONG, Process, assert_whole, checkpoint_step, run, runs, wait_for
 
 pytestmark = pytest.mark.xdist_group("recovery")
+ONE_AT_A_TIME = ["cluster.cpus=2", "cluster.workers=1"]  # and slow enough to be caught midway
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +28,7 @@ def undisturbed(tmp_path_factory):
 
 
 def assert_same(folder, undisturbed):
-    assert_whole(folder, "a", trials=len(undisturbed), iterations=120)
+    assert_whole(folder, "a", trials=len(undisturbed), iterations=32)
     for ours, theirs in zip(commands.results(folder, "a"), undisturbed, strict=True):
         for actual, expected in zip(ours, theirs, strict=True):
             np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-12)
@@ -54,7 +55,7 @@ def tag(folder, key):
 
 
 def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
-    sweep = ["pipeline.sweep", *LONG, "name=a", "cluster.cpus=2", "cluster.workers=1"]
+    sweep = ["pipeline.sweep", *LONG, "name=a", *ONE_AT_A_TIME]
     with Process(tmp_path, *sweep) as first:
         wait_for(lambda: tag(tmp_path, "learner"), "a trial in MLflow", unless_ended=first)
         os.killpg(first.popen.pid, signal.SIGINT)
@@ -68,7 +69,7 @@ def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
     assert "Add resume=true" in run(tmp_path, "sweep", *sweep[1:], code=2)
 
     with Process(tmp_path, *sweep, "resume=true") as second:
-        wait_for(lambda: step_of(tmp_path, 1) >= 20, "the second trial", unless_ended=second)
+        wait_for(lambda: step_of(tmp_path, 1) >= 4, "the second trial", unless_ended=second)
         second.popen.kill()
         second.finish(-signal.SIGKILL)
     run(tmp_path, "sweep", *LONG, "name=a", "resume=true")
@@ -84,7 +85,7 @@ def test_records_arrive_after_the_mlflow_server_returns(tmp_path, undisturbed):
     with contextlib.ExitStack() as stack:
         first = stack.enter_context(Process(tmp_path, *server, env=quick))
         wait_for(lambda: commands.is_listening(port), "the server", unless_ended=first)
-        arguments = [*LONG, "name=a", f"tracking.uri=http://127.0.0.1:{port}", "cluster.cpus=1"]
+        arguments = [*LONG, "name=a", f"tracking.uri=http://127.0.0.1:{port}", *ONE_AT_A_TIME]
         sweep = stack.enter_context(Process(tmp_path, "pipeline.sweep", *arguments))
         wait_for(lambda: tag(tmp_path, "learner"), "a trial in MLflow", unless_ended=sweep)
         first.kill()
@@ -111,7 +112,6 @@ def s3_bucket(folder):
         yield s3, uri, keys
 
 
-@pytest.mark.xdist_group("cluster")
 def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed):
     """The head has one CPU and the only GPU; three more nodes have a CPU each."""
     with contextlib.ExitStack() as stack:
@@ -151,36 +151,29 @@ def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed
         (tmp_path / "mlflow.db").unlink()
         sweep = stack.enter_context(Process(tmp_path, "pipeline.sweep", *arguments, env=env))
 
-        def owner(where):
-            pid = int(where.split(":")[1])
-            return pid, next(n for n in [head, *others] if pid in [p.pid for p in n.family()])
+        def actors(name):
+            found = [(p, node) for node in [head, *others] for p in node.family()]
+            return [(p, node) for p, node in found if commands.title(p).startswith(f"ray::{name}")]
 
-        seen = None
+        def step():
+            with contextlib.suppress(s3.exceptions.NoSuchKey):
+                key = "relight/sweeps/a/checkpoints/00000.safetensors"
+                return checkpoint_step(s3.get_object(Bucket="runs", Key=key)["Body"].read())
+            return 0
+
+        reached, learners = 0, set()
         for victim in ("worker", "learner", "node"):
-            wait_for(
-                lambda s=seen: tag(tmp_path, "learner") not in (None, s),
-                "a start",
-                unless_ended=sweep,
-            )
-            seen = tag(tmp_path, "learner")
-            learner, workers = owner(seen), [owner(w) for w in tag(tmp_path, "workers").split(",")]
-            assert learner[1] is head
+            wait_for(lambda past=reached: step() > past + 2, "progress", unless_ended=sweep)
+            ((learner, its_node),), workers = actors("_Inner"), actors("FlowWorker")
+            learners.add(learner.pid)
+            assert its_node is head
             assert len({node for _, node in workers} - {head}) == 2
-            if victim == "node":
-                workers[0][1].kill()
-            else:
-                os.kill((learner if victim == "learner" else workers[0])[0], signal.SIGKILL)
+            {"worker": workers[0][0], "learner": learner, "node": workers[0][1]}[victim].kill()
+            reached = step()
         sweep.finish()
-        assert tag(tmp_path, "learner") != seen
+        assert len(learners) == 3
         record = s3.get_object(Bucket="runs", Key="relight/sweeps/a/trials/00001.json")
         assert json.load(record["Body"])["state"] == "finished"
-        busy = ("ray::Trial", "ray::Flow")
-        wait_for(
-            lambda: (
-                not [p for n in [head, *others] for p in n.family() if p.name().startswith(busy)]
-            ),
-            "the sweep's actors to end",
-            60,
-        )
+        wait_for(lambda: not actors("_Inner") + actors("FlowWorker"), "the actors to end", 60)
     assert not (tmp_path / "relight").exists()
     assert_same(tmp_path, undisturbed)

@@ -121,7 +121,6 @@ def test_a_sweep_without_a_usable_trial_fails(tmp_path):
     assert [each.info.status for each in runs(tmp_path)] == ["FAILED", "FAILED"]
 
 
-@pytest.mark.xdist_group("algorithms")
 def test_every_algorithm_trains_and_two_sweeps_share_a_folder(tmp_path):
     small = [*FEEDER, "sweep=smoke", "seed=0", "sweep.test_episodes=2", "cluster.cpus=1"]
     with (
