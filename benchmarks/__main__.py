@@ -1,7 +1,9 @@
 """`python -m benchmarks [NAME ...]`: run all benchmarks, or the named ones, on an idle machine."""
 
 import importlib
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 from pipeline import environment
 
@@ -23,7 +25,8 @@ def main(names: list[str]) -> None:
         sys.exit(f"{__doc__}\nNames: {', '.join(NAMES)}")
     for name in names or NAMES:
         print(f"\n{name}", flush=True)
-        figures = importlib.import_module(f"benchmarks.{name}").measure()
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            figures = fresh.submit(importlib.import_module(f"benchmarks.{name}").measure).result()
         for key, value in figures.items():
             low, high = figures.get(f"{key}.p10"), figures.get(f"{key}.p90")
             if not key.endswith((".p10", ".p90")):

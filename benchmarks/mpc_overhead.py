@@ -9,7 +9,6 @@ import numpy as np
 
 from benchmarks.measuring import problem
 from envs.rollout import rollout
-from envs.scenarios import ScenarioSettings, build_source
 from envs.signals import Decision, Observation
 from solvers.baselines import BaselineSettings, baseline_controller
 
@@ -20,7 +19,7 @@ def measure() -> dict[str, float]:
     The overhead is all of a step but Clarabel's own set-up and solve, so it includes our code.
     """
     plant, source = problem("141")
-    scenarios = build_source(feeder, ScenarioSettings.parse({})).draw("validation", 1, seed=0)
+    scenarios = source.draw("validation", 1, seed=0)
     mpc, real_solver = baseline_controller("mpc", plant, BaselineSettings()), clarabel.DefaultSolver
     step_seconds: list[float] = []
     solver_seconds: list[float] = []

@@ -3,22 +3,16 @@
 import resource
 import sys
 import time
-from importlib.resources import files
 from typing import Any
 from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
 import torch
-import yaml
 from threadpoolctl import threadpool_limits
 
+from benchmarks.measuring import problem
 from envs.arrays import Array
-from envs.feeder_builder import build_feeder
-from envs.feeder_settings import FeederSettings
-from envs.plant import Plant
-from envs.power_flow import LocalPowerFlow
-from envs.scenarios import ScenarioSettings, build_source
 from solvers.learner import Training
 from solvers.paper.learner import PaperLearner
 from solvers.paper.settings import PaperSettings
@@ -57,22 +51,16 @@ def measure() -> dict[str, float]:
 
 def _train(name: str, episodes: int) -> tuple[Array, list[Any]]:
     """Return the seconds of each update after a compiling episode, and some late QCLPs."""
-    feeder_values, scenario_values = (
-        yaml.safe_load((files("conf") / file).read_text("utf-8"))
-        for file in (f"feeder/{name}.yaml", "scenario/paper.yaml")
-    )
-    feeder = build_feeder(FeederSettings.parse(feeder_values))
-    source = build_source(feeder, ScenarioSettings.parse(scenario_values))
-    training = Training(Plant(feeder, LocalPowerFlow(feeder)), source, seed=0)
+    training = Training(*problem(name, "scenario=paper"), seed=0)
     learner = PaperLearner(PaperSettings(), training)
     learner.iterate()
     stamps: list[float] = []
     problems: list[Any] = []
 
-    def recorded(*problem: Any) -> Step:
+    def recorded(*qclp: Any) -> Step:
         stamps.append(time.process_time())
-        problems.append(problem)
-        return solve_qclp(*problem)
+        problems.append(qclp)
+        return solve_qclp(*qclp)
 
     with patch("solvers.paper.learner.solve_qclp", recorded):
         for _ in range(episodes):

@@ -155,7 +155,9 @@ def solve(
                     residual[0, FIRST_UNIT + unit, k] = np.sqrt(w[droop_bus[unit], V, k]) - wanted
     for row in range(count):
         if sweeps[row] == 0:
-            v[row], p[row], q[row], droop_kw[row], droop_kvar[row] = 0.0, 0.0, 0.0, 0.0, 0.0
+            droop_kw[row] = 0.0
+            for result in (v, p, q, droop_kvar):
+                result[row].fill(0.0)
     return v, p, q, droop_kw, droop_kvar, sweeps
 
 
@@ -263,7 +265,8 @@ def adjoint(
                 for j in range(buses):
                     by_kw[row, j], by_kvar[row, j] = w[j, ALPHA, k], w[j, BETA, k]
                 if not error < np.inf:
-                    by_kw[row], by_kvar[row] = 0.0, 0.0
+                    by_kw[row].fill(0.0)
+                    by_kvar[row].fill(0.0)
             if left == 0:
                 break
 

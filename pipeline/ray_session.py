@@ -8,9 +8,12 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
+
 from envs.errors import InputError
 from pipeline import environment
 from pipeline.config import ClusterSettings
+from pipeline.watchdog import watching
 
 OBJECT_STORE_BYTES = 512 * 2**20  # only feeders, scenarios and flows pass through it
 MAX_TEMPORARY_PATH = 20  # Ray puts sockets below it, and a socket's path holds 107 bytes
@@ -25,24 +28,23 @@ def ray_session(cluster: ClusterSettings) -> Iterator[Path]:
     environment.set_defaults()
     parent = tempfile.gettempdir()
     parent = parent if len(parent) <= MAX_TEMPORARY_PATH else "/tmp"
-    with tempfile.TemporaryDirectory(prefix="rl", dir=parent, ignore_cleanup_errors=True) as name:
-        scratch, home = Path(name), str(Path.home())
-        os.environ["RAY_TMPDIR"] = os.environ.get("RAY_TMPDIR", "/tmp" if cluster.address else name)
-        if cluster.address is None:
-            os.environ.update(environment.loopback_variables(scratch))
+    with contextlib.ExitStack() as stack:
+        folder = tempfile.TemporaryDirectory(prefix="rl", dir=parent, ignore_cleanup_errors=True)
+        scratch, home = Path(stack.enter_context(folder)), str(Path.home())
+        not_rays = set(psutil.Process().children(recursive=True))
         try:
+            if cluster.address is None:
+                os.environ.update(environment.loopback_variables(scratch))
             import ray
 
-            try:
-                _connect(cluster, scratch, home)
-                os.environ["HOME"] = home
-                yield scratch
-            finally:
-                ray.shutdown()
+            stack.callback(ray.shutdown)  # in case the start is cut short
+            _connect(cluster, scratch, home)
         finally:
             os.environ["HOME"] = home
-            if os.environ["RAY_TMPDIR"] == name:
-                del os.environ["RAY_TMPDIR"]
+        started = set(psutil.Process().children(recursive=True)) - not_rays
+        stack.enter_context(watching(started, scratch))
+        stack.callback(ray.shutdown)
+        yield scratch
 
 
 def _connect(cluster: ClusterSettings, scratch: Path, home: str) -> None:
@@ -52,6 +54,8 @@ def _connect(cluster: ClusterSettings, scratch: Path, home: str) -> None:
     worker_variables = environment.QUIET | environment.ONE_THREAD
     options = {"logging_level": logging.CRITICAL, "log_to_driver": False}
     if cluster.address is None:
+        if ray._private.ray_constants.ENABLE_RAY_CLUSTER:
+            raise RuntimeError("Ray was imported before ray_session, and would leave loopback.")
         ray.init(
             address="local",
             num_cpus=cluster.cpus,

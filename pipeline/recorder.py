@@ -1,5 +1,6 @@
 """Delivers runs to MLflow in the background, exactly once, however often MLflow goes away."""
 
+import re
 import tempfile
 import threading
 import time
@@ -170,7 +171,7 @@ class Recorder:
         client.log_batch(
             known.run_id,
             metrics,
-            [Param(key, str(value)[:MAX_PARAMETER_LENGTH]) for key, value in parameters.items()],
+            [_parameter(key, value) for key, value in parameters.items()],
             [RunTag(key, value) for key, value in run.tags.items()],
         )
         known.last_steps |= {metric.key: metric.step for metric in metrics}
@@ -187,6 +188,12 @@ class Recorder:
             known.state = run.state
         if run.state != "running":
             known.last_steps = None
+
+
+def _parameter(key: str, value: Any) -> Param:
+    """Fit a parameter to MLflow's rules. A key can hold a user's name for a bus."""
+    plain = re.sub(r"[^\w. -]", lambda match: f"_{ord(match[0]):x}_", key)
+    return Param(plain[:250], str(value)[:MAX_PARAMETER_LENGTH])
 
 
 def log_files(client: MlflowClient, run_id: str, files: Mapping[str, bytes]) -> None:

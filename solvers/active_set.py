@@ -20,17 +20,19 @@ def gram_matrix(values: Array, columns: Indices, starts: Indices, width: int) ->
     gram, dense = np.zeros((count, count)), np.zeros(width)
     first, last = np.empty(count, np.int64), np.empty(count, np.int64)
     for i in range(count):
-        own = columns[starts[i] : starts[i + 1]]
-        first[i], last[i] = own.min(), own.max()
-        dense[own] = values[starts[i] : starts[i + 1]]
+        first[i], last[i] = width, -1
+        for k in range(starts[i], starts[i + 1]):
+            first[i], last[i] = min(first[i], columns[k]), max(last[i], columns[k])
+            dense[columns[k]] = values[k]
         for j in range(i + 1):
             if first[j] <= last[i] and first[i] <= last[j]:
                 total = 0.0
                 # Unsigned indices spare the check for negative ones, which is most of the work.
-                for k in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
-                    total += values[k] * dense[np.uint64(columns[k])]
+                for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+                    total += values[entry] * dense[np.uint64(columns[entry])]
                 gram[i, j] = gram[j, i] = total
-        dense[own] = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            dense[columns[k]] = 0.0
     return gram
 
 
@@ -43,12 +45,13 @@ def minimise(gram: Array, ridge: Array, linear: Array, start: Array) -> Array:
         ridge: Positive, and above the rounding error of `gram`.
         start: Any x ≥ 0. One with nearly the right zeros saves most of the work.
     """
-    count, size = len(linear), 0
+    count, size = len(linear), len(linear[:0])  # not a literal 0, which would compile twice
     x, free, factor = start.copy(), np.empty(count, np.int64), np.empty((count, count))
-    for index in np.flatnonzero(x):
-        size = _release(factor, free, size, gram[index], ridge[index], index)
+    for index in range(count):
+        if x[index] != 0:
+            size = _release(factor, free, size, gram[index], ridge[index], index)
     for _ in range(30 * count):
-        target = linear[free[:size]]
+        target = _pick(linear, free, size)
         _solve_lower(factor, target)
         _solve_upper(factor, target)
         length, blocking = 1.0, -1
@@ -62,23 +65,36 @@ def minimise(gram: Array, ridge: Array, linear: Array, start: Array) -> Array:
             size = _fix(factor, free, size, blocking)
             continue
 
-        slopes, before = linear.copy(), size
-        for index in free[:size]:
-            row, value = gram[index], x[index]
+        slopes, before, total, steepest = linear.copy(), size, 1.0, 0.0
+        for k in range(size):
+            row, value = gram[free[k]], x[free[k]]
             for j in range(count):
                 slopes[j] -= value * row[j]
-        slopes[free[:size]] = 0.0
-        for index in np.flatnonzero(slopes > max(ROUNDING * (1 + x.sum()), slopes.max() / 10)):
-            size = _release(factor, free, size, gram[index], ridge[index], index)
+        for k in range(size):
+            slopes[free[k]] = 0.0
+        for j in range(count):
+            total, steepest = total + x[j], max(steepest, slopes[j])
+        for index in range(count):
+            if slopes[index] > max(ROUNDING * total, steepest / 10):
+                size = _release(factor, free, size, gram[index], ridge[index], index)
         if size == before:
             break
     return x
 
 
 @kernel
+def _pick(values: Array, free: Indices, size: int) -> Array:
+    """Return values[free[:size]], which numba would take seconds to compile."""
+    picked = np.empty(size)
+    for k in range(size):
+        picked[k] = values[free[k]]
+    return picked
+
+
+@kernel
 def _release(factor: Array, free: Indices, size: int, row: Array, ridge: float, index: int) -> int:
     """Append a variable to the free ones, and return their new number."""
-    column = row[free[:size]]
+    column = _pick(row, free, size)
     _solve_lower(factor, column)
     for k in range(size):
         factor[k, size] = column[k]

@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 DEADLINE = 600
 # Two trials on a short day: enough iterations to be interrupted, and little else.
 SMALL = ["+feeder=36", "sweep=smoke", "feeder.steps=6", "algo.episodes=8", "sweep.test_episodes=2"]
+SMALL += ["cluster.cpus=1"]  # each further Ray worker costs seconds of imports
 LONG = [*SMALL, "algo.iterations=32", "algo.report_every=2"]
 
 
@@ -53,7 +54,7 @@ class Process:
 
     def finish(self, code=0):
         assert self.popen.wait(DEADLINE) == code, self.output
-        wait_for(lambda: not self.family(), "stray processes to end", 90)
+        wait_for(lambda: not self.family(), "stray processes to end", 30)
         return self.output
 
     def kill(self):
@@ -80,7 +81,7 @@ def wait_for(condition, what, seconds=DEADLINE, unless_ended=None):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         if unless_ended is not None:
             assert unless_ended.popen.poll() is None, unless_ended.output
-        time.sleep(0.05)
+        time.sleep(0.1)
     return result
 
 

@@ -10,6 +10,8 @@ algo_space:
   cpo_paper:
     algo:
       gamma: [0.8, 0.9, 1.0]
+      trust_region: [null, 0.03]  # null is Table II's
+      iterations: 200
   bfl:
     algo:
       learning_rate: [0.001, 0.003]

@@ -11,7 +11,7 @@ class CpoSettings(LearnerSettings):
     """One iteration is one QCLP update."""
 
     name: Literal["cpo"] = "cpo"
-    iterations: PositiveInt = 80
+    iterations: PositiveInt = 60
     report_every: PositiveInt = 10
     gamma: float = Field(1.0, gt=0, le=1)  # γ, the discount per step
     trust_region: PositiveFloat = 50  # δ at the start; its root falls linearly to zero

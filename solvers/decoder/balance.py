@@ -14,6 +14,7 @@ EMBEDDED, ALL_LOADS = -2, -1  # the last two slots
 SHORTFALL = ((STORAGE, HIGH), (TURBINE, HIGH), (LOAD, HIGH), (LOAD, ZERO))
 SURPLUS = ((TURBINE, LOW), (STORAGE, LOW), (RENEWABLE, LOW), (LOAD, LOW))
 
+# Plain loops throughout: numba takes seconds longer to compile array expressions.
 kernel = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 
@@ -42,12 +43,15 @@ def wish(
     origin, by_action = np.full((count, slots), WISH), np.zeros((count, slots))
     for row in range(count):
         level = levels[row]
-        level[HIGH, slots - 2 - renewables : EMBEDDED] = available_kw[row]
-        level[HIGH, EMBEDDED] = embedded_kw
-        level[LOW, ALL_LOADS] = -demand_kw.sum()
+        level[HIGH, EMBEDDED] = supply = embedded_kw
+        for unit in range(renewables):
+            level[HIGH, slots - 2 - renewables + unit] = available_kw[row, unit]
+            supply += available_kw[row, unit] / 2
+            for step in range(steps_left):
+                supply += forecast_kw[row, step, unit] / (2 * steps_left)
         for load in range(len(demand_kw)):
+            level[LOW, ALL_LOADS] -= demand_kw[load]
             level[HIGH, ALL_LOADS] -= floor[row, load] * demand_kw[load]
-        supply = embedded_kw + (available_kw[row].sum() + forecast_kw[row].sum() / steps_left) / 2
 
         for slot in range(slots):
             if kind[slot] == RENEWABLE:
@@ -105,8 +109,11 @@ def close_gap(levels: Array, kind: Indices, loss_kw: Array) -> tuple[Array, Arra
 @kernel
 def _water_level(preference: Array, low: Array, high: Array, demand: Array, total: float) -> float:
     """Solve Σ demand · clip(level + preference, low, high) = total, by safeguarded Newton."""
-    under, over = -preference.max(), 1 - preference.min()
-    level, tolerance = (under + over) / 2, 1e-12 * demand.sum()
+    under, over, tolerance = np.inf, -np.inf, 0.0
+    for i in range(len(demand)):
+        under, over = min(under, -preference[i]), max(over, 1 - preference[i])
+        tolerance += 1e-12 * demand[i]
+    level = (under + over) / 2
     for _ in range(100):
         excess, slope = -total, 0.0
         for i in range(len(demand)):

@@ -138,3 +138,9 @@ def test_random_search_repeats_and_optuna_learns():
 )
 def test_placement_fits_the_machines(settings, nodes, expected):
     assert place(ClusterSettings(**settings), [Node(*each) for each in nodes]) == expected
+
+
+@pytest.mark.parametrize("settings", [{"gpus": 2}, {"workers": 4}, {"gpus": 1.5}])
+def test_what_the_cluster_can_never_meet_is_refused(settings):
+    with pytest.raises(InputError, match=f"cluster.{next(iter(settings))}"):
+        place(ClusterSettings(**settings), [Node(2, 1), Node(2, 1)])

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import boto3
 import numpy as np
+import psutil
 import pytest
 
 from pipeline.environment import loopback_variables
@@ -17,6 +18,7 @@ from tests import commands
 from tests.commands import LONG, Process, assert_whole, checkpoint_step, run, runs, wait_for
 
 pytestmark = pytest.mark.xdist_group("recovery")
+LEARNER = ("ray::_Inner", "ray::TrialActor")  # its process title, as Tune wraps it or not
 ONE_AT_A_TIME = ["cluster.cpus=2", "cluster.workers=1"]  # and slow enough to be caught midway
 
 
@@ -113,47 +115,21 @@ def s3_bucket(folder):
 
 
 def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed):
-    """The head has one CPU and the only GPU; three more nodes have a CPU each."""
     with contextlib.ExitStack() as stack:
         s3, uri, keys = stack.enter_context(s3_bucket(tmp_path))
         home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rl", dir="/tmp")))
-        env, port = (
-            loopback_variables(home) | keys | {"RAY_TMPDIR": str(home)},
-            commands.free_port(),
-        )
-        address = f"127.0.0.1:{port}"
-
-        def node(*options):
-            start = ["ray.scripts.scripts", "start", "--block", "--num-cpus=1", *options]
-            start += [
-                "--object-store-memory=100000000",
-                "--min-worker-port=0",
-                "--max-worker-port=0",
-            ]
-            start += ["--dashboard-agent-listen-port=0"]
-            process = stack.enter_context(
-                Process(home, *start, env=env | {"PYTHONUNBUFFERED": "1"})
-            )
-            wait_for(
-                lambda: "Ray runtime started" in process.output, "a node", unless_ended=process
-            )
-            return process
-
-        head = node("--head", f"--port={port}", "--num-gpus=1", "--include-dashboard=false")
-        others = [node(f"--address={address}") for _ in range(3)]
+        env = loopback_variables(home) | keys | {"RAY_TMPDIR": str(home)}
+        nodes = stack.enter_context(Process(home, "tests.cluster", env=env))
+        wait_for((home / "cluster.json").exists, "the cluster", unless_ended=nodes)
+        address, raylets = json.loads((home / "cluster.json").read_text())
         cluster = [f"cluster.address={address}", f"cluster.storage={uri}", "cluster.device=cpu"]
-        refused = run(
-            tmp_path, "sweep", *LONG, *cluster, "cluster.gpus=2", "name=b", code=2, env=env
-        )
-        assert "no node has that" in refused
-
         arguments = [*LONG, *cluster, "name=a", "cluster.gpus=1", "cluster.restarts=6"]
-        (tmp_path / "mlflow.db").unlink()
         sweep = stack.enter_context(Process(tmp_path, "pipeline.sweep", *arguments, env=env))
 
         def actors(name):
-            found = [(p, node) for node in [head, *others] for p in node.family()]
-            return [(p, node) for p, node in found if commands.title(p).startswith(f"ray::{name}")]
+            """Return each such actor's process, and its node's."""
+            found = [p for p in nodes.family() if commands.title(p).startswith(name)]
+            return [(process, process.parent()) for process in found]
 
         def step():
             with contextlib.suppress(s3.exceptions.NoSuchKey):
@@ -164,16 +140,20 @@ def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed
         reached, learners = 0, set()
         for victim in ("worker", "learner", "node"):
             wait_for(lambda past=reached: step() > past + 2, "progress", unless_ended=sweep)
-            ((learner, its_node),), workers = actors("_Inner"), actors("FlowWorker")
+            ((learner, its_node),), workers = actors(LEARNER), actors("ray::FlowWorker")
             learners.add(learner.pid)
-            assert its_node is head
-            assert len({node for _, node in workers} - {head}) == 2
-            {"worker": workers[0][0], "learner": learner, "node": workers[0][1]}[victim].kill()
+            assert its_node.pid == raylets[0]
+            assert len({node.pid for _, node in workers} & set(raylets[1:])) == 2
+            worker, node = workers[0]
+            doomed = {"worker": [worker], "learner": [learner], "node": [node, *node.children()]}
+            for process in doomed[victim]:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.kill()
             reached = step()
         sweep.finish()
         assert len(learners) == 3
         record = s3.get_object(Bucket="runs", Key="relight/sweeps/a/trials/00001.json")
         assert json.load(record["Body"])["state"] == "finished"
-        wait_for(lambda: not actors("_Inner") + actors("FlowWorker"), "the actors to end", 60)
+        wait_for(lambda: not actors(LEARNER) + actors("ray::FlowWorker"), "the actors to end", 60)
     assert not (tmp_path / "relight").exists()
     assert_same(tmp_path, undisturbed)

@@ -101,12 +101,12 @@ def test_a_warm_start_begins_where_the_policy_ended_and_search_stops_bad_trials(
         "algo.episodes=8",
     ]
     judged = ["validation_episodes=2", "screening_episodes=32", "test_episodes=2", "baselines=[]"]
-    judged = [f"sweep.{each}" for each in judged]
+    judged = [f"sweep.{each}" for each in judged] + ["cluster.cpus=2"]
     run(folder, "sweep", *FEEDER, *search, *sizes, *judged, "warm_start=my policy", "name=warm")
     trials, finalists = runs(folder, "trial", "warm"), runs(folder, "finalist", "warm")
     assert len(trials) == 14
     assert {each.data.tags["relight.state"] for each in trials} == {"finished", "stopped"}
-    assert len({each.data.tags["relight.learner"] for each in trials}) < 7  # actors are reused
+    assert len({each.data.tags["relight.learner"] for each in trials}) <= 4  # actors are reused
     assert (
         sorted(each.data.params["seed"] for each in finalists) == ["1000000"] * 2 + ["1000001"] * 2
     )
@@ -129,7 +129,13 @@ def test_every_algorithm_trains_and_two_sweeps_share_a_folder(tmp_path):
     ):
         first.finish()
         second.finish()
-    study = ["experiment=paper_36", "algo.iterations=2", "algo.gamma=1", "sweep.mpc_episodes=1"]
+    study = [
+        "experiment=paper_36",
+        "cluster.cpus=1",
+        "algo.iterations=2",
+        "algo.gamma=1",
+        "sweep.mpc_episodes=1",
+    ]
     study += ["sweep.bfl={episodes:2,iterations:2}", "sweep.validation_episodes=1", "seed=0"]
     study += ["experiment.shortfalls=[0.3]", "sweep.test_episodes=1", "feeder.steps=6"]
     assert "short_30" in run(tmp_path, "sweep", *study, "name=cpo_paper")

@@ -163,8 +163,7 @@ def test_a_feeder_may_lack_storage_and_renewables():
 
 def run_example(folder):
     """Run the documented example in a fresh process, and return the lines that it prints."""
-    pages = (ROOT / "README.md", ROOT / "docs" / "deployment.md")
-    text = "\n".join(page.read_text("utf-8") for page in pages)
+    text = (ROOT / "README.md").read_text("utf-8")
     example = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
     heavy = {"ray", "hydra", "omegaconf", "mlflow", "cvxpy", "torch"}
     code = f"{example}\nimport sys\nsys.exit(' '.join({heavy} & set(sys.modules)) or 0)"

@@ -1,0 +1,24 @@
+"""`python -m tests.cluster`: a Ray cluster on loopback, until killed.
+
+The head has one CPU and the only GPU, which is logical. Three more nodes have a CPU each.
+`ray start` will not add nodes in loopback mode, so this uses Ray's own test cluster.
+"""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+from envs.files import write_atomically
+
+if __name__ == "__main__":
+    assert Path("~/ray_bootstrap_config.yaml").expanduser().exists(), "see loopback_variables"
+    assert os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
+    from ray.cluster_utils import Cluster
+
+    cluster = Cluster()
+    nodes = [cluster.add_node(num_cpus=1, num_gpus=1, include_dashboard=False)]
+    nodes += [cluster.add_node(num_cpus=1) for _ in range(3)]
+    raylets = [node.all_processes["raylet"][0].process.pid for node in nodes]
+    write_atomically(Path("cluster.json"), json.dumps([cluster.address, raylets]))
+    signal.pause()

@@ -1,0 +1,80 @@
+import json
+
+import pytest
+
+from envs.errors import InputError
+from pipeline import work
+from pipeline.composition import compose
+from pipeline.ledger import Ledger, TrialRecord
+from pipeline.store import Store
+from pipeline.sweep_config import SweepConfig
+from pipeline.trial import Row, Standing
+from solvers.baselines import BaselineSettings
+from tests.feeders import bundled_plant, make_plant, make_source
+
+
+def opened(store, *arguments, inputs=None):
+    config = SweepConfig.parse(compose(arguments, SweepConfig))
+    ledger = Ledger.locate(store, config)
+    ledger.open(config, inputs or {})
+    return ledger
+
+
+def test_a_version_1_trial_record_opens_whole(tmp_path):
+    stored = (
+        '{"format_version": 1, "number": 3, "overrides": {"algo.gamma": 0.9}, "finalist": false,'
+        ' "state": "stopped", "history": [[0, 17, {"validation/score_ratio": 0.5}]], "best":'
+        ' {"score_ratio": 0.5, "violations": 2, "violating_share": 0.25}, "error": "", "where": {}}'
+    )
+    store = Store(str(tmp_path))
+    store.write("sweeps/a/trials/00003.json", stored.encode())
+    history = [Row(0, 17, {"validation/score_ratio": 0.5})]
+    expected = TrialRecord(
+        3, {"algo.gamma": 0.9}, False, "stopped", history, Standing(0.5, 2, 0.25)
+    )
+    assert list(Ledger(store, "a").trials()) == [expected]
+    assert expected.name == "03 gamma=0.9"
+
+
+def test_resuming_finds_the_feeders_latest_sweep_and_checks_it(tmp_path):
+    store = Store(str(tmp_path / "store"))
+    opened(store, "name=old")
+    latest = opened(store, "name=../a b", inputs={"weather": "x"})
+    opened(store, "feeder=36")
+    assert [path.name for path in tmp_path.iterdir()] == ["store"]
+    assert opened(store, "resume=true", "cluster.cpus=1", inputs={"weather": "x"}).id == latest.id
+    with pytest.raises(InputError, match='weather was "x" and is now "y"'):
+        opened(store, "resume=true", inputs={"weather": "y"})
+    with pytest.raises(InputError, match="no such sweep"):
+        opened(store, "resume=true", "name=other")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [(json.dumps({"format_version": 2}), "newer"), ("{", "damaged")]
+)
+def test_a_newer_or_damaged_record_is_refused(tmp_path, content, message):
+    store = Store(str(tmp_path))
+    store.write("sweeps/a/sweep.json", content.encode())
+    with pytest.raises(InputError, match=message):
+        opened(store, "name=a", "resume=true")
+
+
+def test_a_result_is_reused_only_if_nothing_behind_it_changed(tmp_path):
+    def key(plant, seed=0, name="mpc", **settings):
+        scenarios = make_source(plant).draw("test", 1, seed)
+        mpc = BaselineSettings(**settings)
+        return work.baseline_jobs(name, plant.feeder, scenarios, mpc, False)[0].key
+
+    plant = bundled_plant("36")
+    assert key(plant) == key(make_plant("36", name="renamed"))
+    changed = [key(plant, 1), key(plant, window=3), key(plant, name="mpc_full")]
+    assert len({key(plant), key(make_plant("36", leeway=0.1)), *changed}) == 5
+
+    store, good = Store(str(tmp_path)), work.pack({"bound": [1.0]})
+    store.write("cut", good[:-1])
+    assert store.cached("cut", lambda: good) == good
+    assert store.cached("cut", lambda: pytest.fail("made again")) == good
+
+
+def test_violation_free_policies_rank_first():
+    assert Standing(0.9, 0, 0).rank > Standing(0.999, 1, 0.01).rank > Standing(0.999, 9, 0.5).rank
