@@ -35,7 +35,13 @@ def measure() -> dict[str, float]:
         np.testing.assert_allclose(voltage, rival(), rtol=0, atol=1e-7)
 
     small, large = _islanded("141"), _islanded("1197")
-    works = {"ours": ours, **rivals, "islanded": small[0], "adjoint": small[1], "1197": large[0]}
+    works: dict[str, Callable[[], object]] = {
+        "ours": ours,
+        **rivals,
+        "islanded": small[0],
+        "adjoint": small[1],
+        "1197": large[0],
+    }
     times = in_turns({**works, "pandapower": single}, ROUNDS)
     figures = spread("pandapower_us", times.pop("pandapower"), 1e6)
     for name, seconds in times.items():
@@ -78,7 +84,7 @@ def _power_grid_model(network: Network, demand: Demand, method: str) -> Callable
     count, loaded = len(network.buses), np.flatnonzero(network.load_kw)
 
     def table(dataset: str, kind: str, shape: Any, **columns: Any) -> Any:
-        rows = pgm.initialize_array(dataset, kind, shape)  # type: ignore[call-overload]
+        rows = pgm.initialize_array(dataset, kind, shape)
         for name, values in columns.items():
             rows[name] = values
         return rows

@@ -10,7 +10,7 @@ algo_space:
   cpo_paper:
     algo:
       gamma: [0.8, 0.9, 1.0]
-      trust_region: [null, 0.03]  # null is Table II's
+      trust_region: 0.03  # several times as quick as Table II's, which sweep=paper keeps
       iterations: 200
   bfl:
     algo:

@@ -4,11 +4,15 @@ trials: 500
 early_stopping: true
 finalists: 4
 finalist_seeds: 3
+screening_episodes: 128
 space:
   seed: {low: 0, high: 999999}
 algo_space:
   cpo:
     algo:
+      iterations: 45  # so that reports fall on ASHA's rungs, at 5 and 15
+      report_every: 5
+      episodes: 32
       gamma: [0.8, 0.9, 1.0]
       trust_region: {low: 3.0, high: 300.0, log: true}
       damping: {low: 0.01, high: 1.0, log: true}
