@@ -145,7 +145,7 @@ class Contest:
         for row in _validations(record.history)[1:]:
             figures = (row.metrics[f"validation/{name}"] for name in Standing.__annotations__)
             standings.append(Standing(*figures))  # type: ignore[arg-type]
-            reports.append((row.step / iterations, max(standings, key=_rank).objective))
+            reports.append((row.step / iterations, max(standings, key=lambda s: s.worth).objective))
         return reports
 
     def _recipes(self, finalists: bool) -> list[Recipe]:

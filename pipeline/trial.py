@@ -22,6 +22,7 @@ from solvers.policy import Policy
 
 CHECKPOINT_VERSION = 1
 VIOLATION_WEIGHT = 0.1  # what violations in every episode cost a search's objective
+ANY_VIOLATION = 0.02  # the score ratio that a trial gives up to keep a violation-free policy
 
 
 class Row(NamedTuple):
@@ -50,6 +51,11 @@ class Standing:
     def objective(self) -> float:
         """One figure for ASHA and Optuna to maximise."""
         return self.score_ratio - VIOLATION_WEIGHT * self.violating_share
+
+    @property
+    def worth(self) -> float:
+        """Picks among a trial's policies; by `rank`, one that barely serves would win."""
+        return self.objective - ANY_VIOLATION * (self.violations > 0)
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -166,7 +172,7 @@ class Trial:
         if (
             self.iteration == 0
             or (early and not self._shared.start)
-            or standing.rank > self.best.rank
+            or standing.worth > self.best.worth
         ):
             self._policy = packing.policy_tensors(policy)
             return standing

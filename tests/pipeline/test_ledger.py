@@ -78,3 +78,8 @@ def test_a_result_is_reused_only_if_nothing_behind_it_changed(tmp_path):
 
 def test_violation_free_policies_rank_first():
     assert Standing(0.9, 0, 0).rank > Standing(0.999, 1, 0.01).rank > Standing(0.999, 9, 0.5).rank
+
+
+def test_a_trial_keeps_a_safe_policy_but_not_one_that_has_barely_trained():
+    assert Standing(0.997, 0, 0).worth > Standing(0.998, 4, 0.01).worth
+    assert Standing(0.95, 100, 1).worth > Standing(0.43, 0, 0).worth
