@@ -1,5 +1,6 @@
 """What all commands share: `--help`, `--cfg`, one clear message per mistake, and exit codes."""
 
+import os
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NoReturn, TypeVar
@@ -34,15 +35,22 @@ def run(main: Callable[[ConfigType], int | None], schema: type[ConfigType], usag
         config = schema.parse(values)
         if show:
             print(to_yaml(config), end="")
-        sys.exit(0 if show else main(config))
+        code = 0 if show else main(config)
+        if code != INTERRUPTED:
+            sys.exit(code)
     except InputError as error:
-        print(error, file=sys.stderr)
+        _refuse(str(error))
     except OSError as error:
         if error.filename is None:
             raise
-        print(
-            f"{error.filename}: {error.strerror}. Check the path and its rights.", file=sys.stderr
-        )
+        _refuse(f"{error.filename}: {error.strerror}. Check the path and its rights.")
     except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
+        pass
+    # All is saved by now. Python's own shutdown can abort in the threads that were cut short.
+    sys.stdout.flush()
+    os._exit(INTERRUPTED)
+
+
+def _refuse(message: str) -> NoReturn:
+    print(message, file=sys.stderr)
     sys.exit(2)

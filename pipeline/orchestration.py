@@ -157,8 +157,19 @@ def _next_steps(problem: Problem, publication: Publication) -> str:
     ui = "mlflow ui" if uri == "sqlite:///mlflow.db" else f"open {uri}"
     if uri != "sqlite:///mlflow.db" and not uri.startswith("http"):
         ui = shlex.join(["mlflow", "ui", "--backend-store-uri", uri])
-    pull = terminal.command_line("pull", ["feeder", "tracking"], *choice, "out=policy")
+    # A default or an experiment may have chosen these, and the other commands must be told.
+    feeder = (
+        [] if {"feeder", "feeder.name"} & {*config.given} else [f"+feeder={config.feeder.name}"]
+    )
+    implied = config.experiment and "scenario" not in config.given
+    scenario = [f"scenario={config.scenario.name}"] if implied else []
+    pull = terminal.command_line("pull", ["feeder", "tracking"], *feeder, *choice, "out=policy")
     evaluate = terminal.command_line(
-        "evaluate", ["feeder", "scenario", "mpc"], "policy=policy", "out=evaluation"
+        "evaluate",
+        ["feeder", "scenario", "mpc"],
+        *feeder,
+        *scenario,
+        "policy=policy",
+        "out=evaluation",
     )
     return "\n  ".join([f"{standing}\nNext:", ui, pull, evaluate])

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import signal
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -44,6 +45,8 @@ def ray_session(cluster: ClusterSettings) -> Iterator[Path]:
         started = set(psutil.Process().children(recursive=True)) - not_rays
         stack.enter_context(watching(started, scratch))
         stack.callback(ray.shutdown)
+        # A scheduler's SIGTERM then stops a sweep as Ctrl-C does; Ray's handler dumps a stack.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         yield scratch
 
 

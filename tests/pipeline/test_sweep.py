@@ -138,7 +138,9 @@ def test_every_algorithm_trains_and_two_sweeps_share_a_folder(tmp_path):
     ]
     study += ["sweep.bfl={episodes:2,iterations:2}", "sweep.validation_episodes=1", "seed=0"]
     study += ["experiment.shortfalls=[0.3]", "sweep.test_episodes=1", "feeder.steps=6"]
-    assert "short_30" in run(tmp_path, "sweep", *study, "name=cpo_paper")
+    output = run(tmp_path, "sweep", *study, "name=cpo_paper")
+    assert "short_30" in output
+    assert "pipeline.evaluate feeder.steps=6 +feeder=36 scenario=paper" in output
     for algorithm in ("bfl", "ppo", "cpo_paper"):
         (parent,) = (r for r in runs(tmp_path, "sweep") if r.info.run_name == algorithm)
         assert parent.info.status == "FINISHED"
