@@ -90,7 +90,7 @@ def trial_config(config: SweepConfig, overrides: Overrides) -> SweepConfig:
             node[int(leaf) if isinstance(node, list) else leaf] = value
         except (KeyError, IndexError, TypeError, ValueError):
             raise InputError(f"sweep.space.{key}: the config has no such key.") from None
-    return SweepConfig.parse(values)
+    return SweepConfig.parse(values | {"given": config.given})
 
 
 class Search:
