@@ -15,6 +15,7 @@ QUIET = {
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "RAY_ENABLE_AUTO_CONNECT": "0",  # a Ray that started by itself would have none of our settings
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
 # Every Ray task and actor has one CPU, and the driver needs no more.

@@ -1,6 +1,7 @@
 """The one function that starts or joins Ray."""
 
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -36,18 +37,28 @@ def ray_session(cluster: ClusterSettings) -> Iterator[Path]:
         try:
             if cluster.address is None:
                 os.environ.update(environment.loopback_variables(scratch))
-            import ray
-
-            stack.callback(ray.shutdown)  # in case the start is cut short
+            stack.callback(_shut_down)  # in case the start is cut short
             _connect(cluster, scratch, home)
         finally:
             os.environ["HOME"] = home
         started = set(psutil.Process().children(recursive=True)) - not_rays
         stack.enter_context(watching(started, scratch))
-        stack.callback(ray.shutdown)
+        stack.callback(_shut_down)
         # A scheduler's SIGTERM then stops a sweep as Ctrl-C does; Ray's handler dumps a stack.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         yield scratch
+
+
+def _shut_down() -> None:
+    """If another thread collects an actor's handle while Ray shuts down, Ray ends the process."""
+    import ray
+
+    gc.collect()
+    gc.disable()
+    try:
+        ray.shutdown()
+    finally:
+        gc.enable()
 
 
 def _connect(cluster: ClusterSettings, scratch: Path, home: str) -> None:

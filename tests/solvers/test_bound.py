@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from envs.errors import InputError
@@ -76,13 +76,18 @@ def jittered(controller, seed, size):
 def test_no_violation_free_episode_beats_the_bound():
     shortfalls = []
 
-    @settings(max_examples=20)
+    @settings(max_examples=30)
+    @example(665, 1e-4)  # an island that cannot run
     @given(st.integers(0, 10**6), st.sampled_from([1e-4, 1e-3, 0.03]))
     def check(seed, size):
         plant = random_plant(seed)
         source = make_source(plant, "perfect", outages=[{"probability": 0.5}])
         scenarios = source.draw("test", 1, seed)
-        bound = bounds(plant.feeder, scenarios)[0]
+        try:
+            bound = bounds(plant.feeder, scenarios)[0]
+        except InputError as error:
+            assert "no controller can run this island" in str(error)
+            bound = -np.inf  # so every episode must have a violation
         best = baseline_controller("mpc_full", plant, BaselineSettings())
         greedy = baseline_controller("greedy", plant, BaselineSettings())
         for controller in (greedy, best, jittered(best, seed, size)):
