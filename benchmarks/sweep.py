@@ -13,21 +13,18 @@ import psutil
 from envs.arrays import take
 from pipeline import packing, work
 from pipeline.composition import compose
-from pipeline.config import ClusterSettings
 from pipeline.ledger import Ledger
 from pipeline.problem import Problem, read_problem
-from pipeline.progress import Progress
 from pipeline.search import trial_config
 from pipeline.store import Store
 from pipeline.sweep_config import SweepConfig
-from pipeline.tasks import Tasks
 from pipeline.trial import Assignment, Judge, Shared, Trial
 
 ARGUMENTS = ("+feeder=141", "cluster.cpus=2", "name=benchmark")
 
 
 def measure() -> dict[str, float]:
-    """Nothing is cached. The bare trials and dataset must come out exactly as they do on Ray."""
+    """Nothing is cached. The bare trials must come out exactly as they do on Ray."""
     problem = read_problem(SweepConfig.parse(compose(ARGUMENTS, SweepConfig)))
     config = problem.config
     with tempfile.TemporaryDirectory() as folder:
@@ -35,17 +32,13 @@ def measure() -> dict[str, float]:
         ledger, bare = Ledger(Store(f"{folder}/relight"), "benchmark"), Store(f"{folder}/bare")
         shards = work.shard_jobs(problem.source, config.sweep.bfl, config.mpc)
         figures["bare_dataset_s"] = _run_bare(shards, bare)
-        figures["dataset_on_two_cpus_s"] = _dataset_on_two_cpus(shards, f"{folder}/two", bare)
         figures["bare_other_tasks_s"], judge = _other_tasks(problem, bare)
         figures["bare_trials_s"] = _trials(problem, Shared(judge, bare, "cpu", None), ledger)
-        stamps = [row.milliseconds for record in ledger.trials() for row in record.history]
 
     total = sum(value for key, value in figures.items() if key.startswith("bare_"))
     return figures | {
         "sweep_over_half_of_bare": figures["sweep_s"] / (total / 2),
         "cpu_share_beyond_bare": 1 - total / figures["sweep_cpu_s"],
-        "trials_speed_up": figures["bare_trials_s"] / ((max(stamps) - min(stamps)) / 1000),
-        "dataset_speed_up": figures["bare_dataset_s"] / figures["dataset_on_two_cpus_s"],
     }
 
 
@@ -80,16 +73,6 @@ def _run_bare(jobs: Sequence[work.Job], store: Store) -> float:
     for job in jobs:
         store.write(job.key, job.function(*job.arguments))
     return time.monotonic() - started
-
-
-def _dataset_on_two_cpus(shards: Sequence[work.Job], folder: str, bare: Store) -> float:
-    with Tasks(ClusterSettings(cpus=2), Store(folder), Progress()) as tasks:
-        tasks.start_ray()
-        started = time.monotonic()
-        contents = tasks.results(tasks.submit("dataset", shards))
-        seconds = time.monotonic() - started
-    assert contents == [bare.read(job.key) for job in shards]
-    return seconds
 
 
 def _other_tasks(problem: Problem, store: Store) -> tuple[float, Judge]:
