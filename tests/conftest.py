@@ -1,6 +1,7 @@
 import os
 
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 # Two test processes share the cores, and nothing here may report to anyone.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -11,3 +12,7 @@ os.environ.update(
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+# Hypothesis also draws constants from whichever of our modules are loaded. That would make its
+# examples depend on the order of the tests and on unrelated edits.
+providers._get_local_constants = lambda: providers._local_constants
