@@ -1,7 +1,8 @@
 """The Fisher matrix of the Gaussian policy, Kronecker-factored, and the QCLP in its metric.
 
-With a fixed σ, F = E[JᵀJ] / σ², where J is the Jacobian of the mean. A layer's block is taken
-as G ⊗ A: A is the second moment of its inputs, and G that of the mean's slope by its outputs.
+Each entry of the action has the deviation σ × its width, which is not learned. So F = E[JᵀJ] / σ²,
+where J is the Jacobian of the mean over the widths. A layer's block is taken as G ⊗ A: A is the
+second moment of its inputs, and G that of J by its outputs.
 """
 
 from typing import NamedTuple
@@ -19,10 +20,12 @@ class Fisher(NamedTuple):
     """The inverses of each layer's damped factors."""
 
     inputs: list[Tensor]  # σ² A⁻¹
-    outputs: list[Tensor]  # G⁻¹ of the hidden layers; the last layer's G is the identity
+    outputs: list[Tensor]  # G⁻¹ of the hidden layers; the last layer's is the squared widths
 
 
-def fisher_factors(weights: Weights, inputs: list[Tensor], noise: float, damping: float) -> Fisher:
+def fisher_factors(
+    weights: Weights, inputs: list[Tensor], noise: float, widths: Tensor, damping: float
+) -> Fisher:
     """Estimate the factors from each layer's inputs over a batch of states."""
 
     def inverse(factor: Tensor) -> Tensor:
@@ -34,7 +37,7 @@ def fisher_factors(weights: Weights, inputs: list[Tensor], noise: float, damping
 
     outputs: list[Tensor] = []
     for layer, activations in zip(weights[:0:-1], inputs[:0:-1], strict=True):
-        matrix = layer[:, :-1]
+        matrix = layer[:, :-1] if outputs else layer[:, :-1] / widths[:, None]
         pulled = matrix.T @ outputs[0] @ matrix if outputs else matrix.T @ matrix
         outputs.insert(0, pulled * second_moment(1 - activations**2))
     return Fisher(
@@ -43,11 +46,14 @@ def fisher_factors(weights: Weights, inputs: list[Tensor], noise: float, damping
     )
 
 
-def natural_gradients(fisher: Fisher, gradients: list[Tensor]) -> tuple[list[Tensor], Tensor]:
+def natural_gradients(
+    fisher: Fisher, widths: Tensor, gradients: list[Tensor]
+) -> tuple[list[Tensor], Tensor]:
     """Return F⁻¹g for each row of the gradients, and the matrix of all gᵀF⁻¹g."""
     natural = [layer @ inverse for layer, inverse in zip(gradients, fisher.inputs, strict=True)]
     for number, inverse in enumerate(fisher.outputs):
         natural[number] = inverse @ natural[number]
+    natural[-1] *= widths[:, None] ** 2
     plain, solved = (torch.cat([g.flatten(1) for g in each], 1) for each in (gradients, natural))
     return natural, plain.double() @ solved.double().T
 
@@ -72,6 +78,6 @@ def solve_in_span(gram: Array, offsets: Array, trust_region: float) -> tuple[Arr
     return basis @ (step.z / roots) / norms, step
 
 
-def mean_kl(before: Tensor, after: Tensor, noise: float) -> Tensor:
+def mean_kl(before: Tensor, after: Tensor, deviations: Tensor) -> Tensor:
     """Return the KL divergence between two policies, averaged over a batch of their means."""
-    return (after - before).square().sum(dim=1).mean() / (2 * noise**2)
+    return ((after - before) / deviations).square().sum(dim=1).mean() / 2

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from envs.arrays import Array
+from envs.lanes import LANES
 from solvers.cpo import network
 from solvers.cpo.fisher import Fisher, fisher_factors, mean_kl, natural_gradients, solve_in_span
 from solvers.cpo.pathwise import Sample, Simulator
@@ -21,6 +22,12 @@ FAR = 0.3
 # Each try costs a rollout, so a line search starts a little beyond where the last one ended.
 GROWTH = 1.4
 SHORTEST_REACH = 0.01
+# The score is nearly linear in the loads' preferences, and sharply curved in the units' power. A
+# wider Gaussian lets the preferences take longer steps within the same KL divergence. It narrows
+# with each broken margin: long steps along a limit leave a policy that crosses it on rare days.
+PREFERENCE_WIDTH, NARROWING = 6.0, 0.5
+# Far from the optimum, a few episodes show the way. The first updates divide `episodes` by these.
+OPENING = (8, 8, 4, 4, 2, 2)
 
 
 class CpoLearner:
@@ -40,6 +47,7 @@ class CpoLearner:
         self.fisher = Fisher([], [])
         self.update = 0
         self.reach = 1.0  # the part of a step that the line search tries first
+        self.width = PREFERENCE_WIDTH
 
     def iterate(self) -> dict[str, float]:
         """Sample, linearise, solve the QCLP, and search along its step."""
@@ -50,16 +58,20 @@ class CpoLearner:
         gradients = self.simulator.gradients(self.weights, sample, near)
         for average, layer in zip(self.momentum, gradients, strict=True):
             layer[0] = average.lerp_(layer[0], 1 - settings.momentum)
+        widths = self._tensor(self._widths())
         if self.update % settings.fisher_period == 0:
-            inputs = sample.layer_inputs()
-            self.fisher = fisher_factors(self.weights, inputs, settings.noise, settings.damping)
+            self.fisher = fisher_factors(
+                self.weights, sample.layer_inputs(), settings.noise, widths, settings.damping
+            )
 
         trust_region = settings.trust_region * (1 - self.update / settings.iterations) ** 2
-        natural, gram = natural_gradients(self.fisher, gradients)
+        natural, gram = natural_gradients(self.fisher, widths, gradients)
         coefficients, step = solve_in_span(gram.numpy(force=True), offsets[near], trust_region)
         direction = [torch.tensordot(self._tensor(coefficients), layer, 1) for layer in natural]
         length, kl = self._line_search(sample, noise, direction, trust_region)
         self.update += 1
+        if offsets.max() > 0:
+            self.width = max(NARROWING * self.width, 1.0)
 
         episodes, names = sample.trajectory.episodes(), [f.name for f in sample.families]
         active = np.zeros(len(names))
@@ -77,10 +89,21 @@ class CpoLearner:
     def explore(self) -> tuple[Sample, Array]:
         """Draw this update's scenarios and exploration noise, and run the policy on them."""
         settings, seed = self.settings, self.training.seed
-        scenarios = self.training.source.draw("train", settings.episodes, seed, self.update)
-        shape = (self.training.plant.feeder.rules.steps, scenarios.size, len(self.weights[-1]))
-        noise = np.random.default_rng([seed, self.update]).normal(0, settings.noise, shape)
+        count = settings.episodes
+        if self.update < len(OPENING) and self.training.start is None:
+            count = max(count // OPENING[self.update], min(count, LANES))
+        scenarios = self.training.source.draw("train", count, seed, self.update)
+        shape = (self.training.plant.feeder.rules.steps, count, len(self.weights[-1]))
+        noise = np.random.default_rng([seed, self.update]).standard_normal(shape)
+        noise *= settings.noise * self._widths()
         return self.simulator.sample(self.weights, scenarios, noise), noise
+
+    def _widths(self) -> Array:
+        """Return the deviation of each entry of the action, over σ."""
+        decoder = self.simulator.decoder
+        widths = np.ones(decoder.size)
+        widths[decoder.preferences] = self.width
+        return widths
 
     def _line_search(
         self, sample: Sample, noise: Array, direction: list[Tensor], trust_region: float
@@ -89,10 +112,11 @@ class CpoLearner:
         settings = self.settings
         features = sample.layer_inputs()[0]
         mean = network.forward(self.weights, features)[0]
+        deviations = self._tensor(settings.noise * self._widths())
         length, tries = self.reach, 0
         while tries <= settings.backtracks:
             weights = [w + length * d for w, d in zip(self.weights, direction, strict=True)]
-            kl = float(mean_kl(mean, network.forward(weights, features)[0], settings.noise))
+            kl = float(mean_kl(mean, network.forward(weights, features)[0], deviations))
             if not np.isfinite(kl):
                 raise FloatingPointError("the policy's step is not finite")
             if 2 * kl > trust_region:  # δ bounds twice the KL divergence
@@ -122,7 +146,8 @@ class CpoLearner:
 
     def state(self) -> dict[str, NDArray[Any]]:
         """See `Learner`."""
-        return {"update": np.array([self.update]), "reach": np.array([self.reach])} | {
+        scalars = {"update": self.update, "reach": self.reach, "width": self.width}
+        return {name: np.array([value]) for name, value in scalars.items()} | {
             f"{name}.{number}": tensor.numpy(force=True).copy()
             for name, group in self._groups().items()
             for number, tensor in enumerate(group)
@@ -131,6 +156,7 @@ class CpoLearner:
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
         """See `Learner`."""
         self.update, self.reach = int(state["update"][0]), float(state["reach"][0])
+        self.width = float(state.get("width", [1.0])[0])  # a checkpoint without it had one σ
         for name, group in self._groups().items():
             count = sum(key.startswith(f"{name}.") for key in state)
             group[:] = [self._tensor(state[f"{name}.{number}"]) for number in range(count)]

@@ -57,7 +57,7 @@ class Decoder:
 
         self.sources = source_figures(feeder)
         self.kind = np.array([*map(KINDS.get, units.kinds), balance.RENEWABLE, balance.LOAD])
-        self.demand_kw = loads.demand_kw * loads.consumes
+        self.demand_kw = loads.consumed_kw
         self.embedded_kw = -(loads.demand_kw * ~loads.consumes).sum(axis=1)
         self._shunt_kvar = feeder.network.shunt_kvar.sum()
 

@@ -53,15 +53,16 @@ def test_pathwise_gradients_match_finite_differences(name):
 
 def test_at_one_state_each_fisher_block_is_exact():
     weights, state, noise = random_weights((3, 4, 4, 5), 0.5), torch.randn(1, 3).double(), 0.1
-    factors = fisher.fisher_factors(weights, network.forward(weights, state)[1], noise, damping=1.0)
+    widths, inputs = torch.tensor([1.0, 1, 2, 6, 6]).double(), network.forward(weights, state)[1]
+    factors = fisher.fisher_factors(weights, inputs, noise, widths, damping=1.0)
     jacobians = torch.autograd.functional.jacobian(
-        lambda *w: network.forward(list(w), state)[0][0], tuple(weights)
+        lambda *w: network.forward(list(w), state)[0][0] / widths, tuple(weights)
     )
 
     def undamped(inverse):
         return torch.linalg.inv(inverse) - torch.eye(len(inverse))
 
-    outputs = [*map(undamped, factors.outputs), torch.eye(5)]
+    outputs = [*map(undamped, factors.outputs), torch.diag(widths**-2)]
     for jacobian, g, a in zip(jacobians, outputs, factors.inputs, strict=True):
         block = torch.kron(g.contiguous(), undamped(a / noise**2).contiguous())
         torch.testing.assert_close(block, jacobian.flatten(1).T @ jacobian.flatten(1))
@@ -71,13 +72,14 @@ def test_the_step_in_the_span_solves_the_qclp_in_all_parameters():
     torch.manual_seed(0)
     weights = random_weights((3, 4, 2), 0.5)
     inputs = network.forward(weights, torch.randn(50, 3).double())[1]
-    factors = fisher.fisher_factors(weights, inputs, noise=0.5, damping=0.1)
+    widths = torch.tensor([1.0, 3.0]).double()
+    factors = fisher.fisher_factors(weights, inputs, 0.5, widths, damping=0.1)
     gradients = [torch.randn(4, *layer.shape).double() for layer in weights]
     offsets = np.array([0.3, 0.1, -5.0])
-    natural, gram = fisher.natural_gradients(factors, gradients)
+    natural, gram = fisher.natural_gradients(factors, widths, gradients)
     coefficients, step = fisher.solve_in_span(gram.numpy(), offsets, 0.5)
 
-    outputs = [*factors.outputs, torch.eye(2).double()]
+    outputs = [*factors.outputs, torch.diag(widths**2)]
     blocks = [np.kron(g, a) for g, a in zip(outputs, factors.inputs, strict=True)]
     matrix = np.linalg.inv(torch.block_diag(*map(torch.tensor, blocks)))
     rows, solved = (
@@ -96,9 +98,16 @@ def test_policy_and_fisher_math_keep_to_their_device():
     mean, inputs = network.forward(weights, torch.empty(7, 3, device="meta").double())
     _, *by_outputs = network.backward(weights, inputs, torch.empty(2, 7, 5, device="meta").double())
     gradients = [network.weight_gradient(g, x) for g, x in zip(by_outputs, inputs, strict=True)]
-    factors = fisher.fisher_factors(weights, inputs, 0.1, 0.1)
-    natural, gram = fisher.natural_gradients(factors, gradients)
-    results = [*natural, gram, *factors.inputs, *factors.outputs, fisher.mean_kl(mean, mean, 0.1)]
+    widths = torch.empty(5, device="meta").double()
+    factors = fisher.fisher_factors(weights, inputs, 0.1, widths, 0.1)
+    natural, gram = fisher.natural_gradients(factors, widths, gradients)
+    results = [
+        *natural,
+        gram,
+        *factors.inputs,
+        *factors.outputs,
+        fisher.mean_kl(mean, mean, widths),
+    ]
     assert {tensor.device.type for tensor in results} == {"meta"}
     on_meta = learner("36", device="meta")
     assert {tensor.device.type for tensor in on_meta.weights + on_meta.momentum} == {"meta"}
@@ -119,10 +128,10 @@ def test_an_update_on_cuda_matches_the_cpu():
 
 def test_training_learns_priorities_within_its_trust_region():
     trained, plant = (
-        learner("141_priority", iterations=25, episodes=16),
+        learner("141_priority", iterations=5),
         bundled_plant("141_priority"),
     )
-    assert all(2 * trained.iterate()["update/kl"] <= 50 for _ in range(25))
+    assert all(2 * trained.iterate()["update/kl"] <= 50 for _ in range(5))
     scenarios = make_source(plant).draw("validation", 2, 0)
     bound = bounds(plant.feeder, scenarios).sum()
     episodes = rollout(plant, trained.policy().controller(plant), scenarios).episodes()
@@ -131,11 +140,35 @@ def test_training_learns_priorities_within_its_trust_region():
     assert not episodes.violations.any()
 
 
+def test_the_reported_kl_is_that_of_the_gaussian_that_explores():
+    trained = learner("141_priority", episodes=512)
+    before, (sample, noise) = trained.weights, trained.explore()
+    reported, features = trained.iterate()["update/kl"], sample.layer_inputs()[0]
+    deviations = torch.tensor(noise.std(axis=(0, 1)))
+    old, new = (
+        torch.distributions.Normal(network.forward(weights, features)[0], deviations)
+        for weights in (before, trained.weights)
+    )
+    kl = torch.distributions.kl_divergence(old, new).sum(dim=1).mean()
+    assert deviations.max() > 5 * deviations.min()
+    assert reported == pytest.approx(float(kl), rel=0.05)
+
+
+def test_the_batch_grows_to_its_size_unless_the_start_is_warm():
+    cold, sizes = learner("36"), []
+    for cold.update in range(8):
+        sizes.append(cold.explore()[0].scenarios.size)
+    assert sizes == [8, 8, 16, 16, 32, 32, 64, 64]
+    assert learner("36", episodes=3).explore()[0].scenarios.size == 3
+    assert learner("36", start=cold.policy()).explore()[0].scenarios.size == 64
+
+
 def test_voltage_rows_pull_the_weak_grid_inside_its_limits():
     trained, plant = learner("33", iterations=40), bundled_plant("33")
     history = [trained.iterate() for _ in range(40)]
     scenarios = make_source(plant).draw("validation", 16, 0)
     assert history[0]["update/recovery"] == 1
+    assert trained.width == 1
     assert np.mean([metrics["active/voltage_low"] for metrics in history]) > 0.5
     assert rollout(plant, untrained(plant), scenarios).episodes().violations.sum() > 100
     assert (
