@@ -7,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from envs.plant import Plant
+from envs.plant import Plant, local_plant
 from envs.scenarios import ScenarioSource
 from pipeline.composition import compose
 from pipeline.config import Config
 from pipeline.problem import read_source
-from pipeline.work import local_plant
 
 
 def problem(feeder: str, *overrides: str) -> tuple[Plant, ScenarioSource]:

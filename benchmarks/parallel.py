@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 
 from benchmarks.measuring import problem, spread
-from pipeline import work
+from pipeline import jobs
 from pipeline.config import ClusterSettings
 from pipeline.ledger import Ledger
 from pipeline.progress import Progress
@@ -35,10 +35,10 @@ def measure() -> dict[str, float]:
 
 def _dataset(folder: str) -> list[float]:
     settings = BflSettings(episodes=4, episodes_per_shard=1)
-    shards = work.shard_jobs(problem("141")[1], settings, BaselineSettings())
+    shards = jobs.shard_jobs(problem("141")[1], settings, BaselineSettings())
     with Tasks(ClusterSettings(cpus=2), Store(folder), Progress()) as tasks:
 
-        def make(batches: Sequence[Sequence[work.Job]], label: str) -> tuple[float, list[bytes]]:
+        def make(batches: Sequence[Sequence[jobs.Job]], label: str) -> tuple[float, list[bytes]]:
             started, contents = time.monotonic(), []
             for batch in batches:
                 anew = [job._replace(key=f"{label}/{job.key}") for job in batch]

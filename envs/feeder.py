@@ -34,6 +34,11 @@ class Loads(Devices):
         """True for real loads; false for embedded generation and purely reactive loads."""
         return np.asarray((self.demand_kw > 0).any(axis=0))
 
+    @cached_property
+    def consumed_kw(self) -> Array:
+        """`demand_kw` without the embedded generation."""
+        return self.demand_kw * self.consumes
+
 
 @dataclass(frozen=True, eq=False)
 class Turbines(Devices):

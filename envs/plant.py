@@ -8,7 +8,7 @@ import numpy as np
 from envs.arrays import Array, Mask
 from envs.feeder import Feeder
 from envs.limits import saturate
-from envs.power_flow import Flow, PowerFlow
+from envs.power_flow import Flow, LocalPowerFlow, PowerFlow
 from envs.protection import protect
 from envs.scenarios import Scenarios
 from envs.signals import Command, Observation, State
@@ -70,12 +70,17 @@ class Plant:
         return Response(applied, flow, outcome)
 
 
+def local_plant(feeder: Feeder) -> Plant:
+    """Return a plant that solves its power flows in this process."""
+    return Plant(feeder, LocalPowerFlow(feeder))
+
+
 def _score(
     feeder: Feeder, observation: Observation, applied: Command
 ) -> tuple[Array, Array, Array]:
     """Return the score, eq. (1) with the leeway (13) priced, and the energy served and shed."""
     loads, mt, rules = feeder.loads, feeder.turbines, feeder.rules
-    demand_kwh = loads.demand_kw[observation.step] * loads.consumes * rules.step_hours
+    demand_kwh = loads.consumed_kw[observation.step] * rules.step_hours
     dropped = np.maximum(observation.state.pickup - rules.leeway - applied.pickup, 0)
     turbine_kw = applied.p_kw[:, feeder.units.turbines]
     cost = (turbine_kw * (mt.cost_per_kwh + mt.quadratic_cost * turbine_kw)).sum(axis=1)

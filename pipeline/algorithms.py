@@ -1,7 +1,6 @@
 """The training algorithms, by name. Only their settings are imported up front."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from envs.errors import InputError, suggestion
@@ -48,9 +47,8 @@ def build_learner(
 
         return PpoLearner(settings, training)
     assert isinstance(settings, BflSettings)
-    from pipeline.work import shard_jobs
+    from pipeline.jobs import shard_jobs
     from solvers.bfl.learner import BflLearner
 
-    jobs = shard_jobs(training.source, settings, mpc)
-    shards = [store.cached(job.key, partial(job.function, *job.arguments)) for job in jobs]
+    shards = [job.result(store) for job in shard_jobs(training.source, settings, mpc)]
     return BflLearner(settings, training, shards)

@@ -1,5 +1,6 @@
 """What all commands share: `--help`, `--cfg`, one clear message per mistake, and exit codes."""
 
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -28,7 +29,8 @@ def run(main: Callable[[ConfigType], int | None], schema: type[ConfigType], usag
         print(usage.strip())
         sys.exit(0)
     try:
-        from pipeline.composition import compose, to_yaml
+        from pipeline.composition import compose
+        from pipeline.config import to_yaml
 
         show = "--cfg" in arguments
         values = compose([a for a in arguments if not (show and a in ("--cfg", "job"))], schema)
@@ -37,6 +39,7 @@ def run(main: Callable[[ConfigType], int | None], schema: type[ConfigType], usag
             print(to_yaml(config), end="")
         code = 0 if show else main(config)
         if code != INTERRUPTED:
+            gc.freeze()  # or Python's shutdown spends seconds on the libraries' objects
             sys.exit(code)
     except InputError as error:
         _refuse(str(error))

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import hydra
-import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
@@ -16,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 import conf
 from envs.errors import InputError, suggestion
 from pipeline.config import Config
+from pipeline.yaml_file import read_yaml
 
 CONF = Path(conf.__file__).parent
 # Names, paths and addresses stay as typed: Hydra's grammar would split or convert them.
@@ -24,7 +24,6 @@ TEXT_KEYS = re.compile(
     r"|scenario\.file|tracking\.uri|cluster\.(address|storage)"
 )
 PATH_KEYS = ("network", "load_profile", "file")  # in a user's file, relative to that file
-MAX_FILE_BYTES = 1_000_000
 
 
 def choices(group: str) -> list[str]:
@@ -88,7 +87,7 @@ def _pick(group: str, choice: str) -> str:
             f"{group}={choice}: no such {group}. Choose from {', '.join(choices(group))}, "
             "or give the path of your own YAML file."
         )
-    node = _read_yaml(path)
+    node = read_yaml(path)
     for key in PATH_KEYS:
         beside = path.parent / Path(str(node.get(key))).expanduser()
         if isinstance(node.get(key), str) and (beside.exists() or beside.suffix):
@@ -100,43 +99,3 @@ def _pick(group: str, choice: str) -> str:
     except OmegaConfBaseException as error:
         raise InputError(f"{path}: {str(error).splitlines()[0]}. Put text in quotes.") from None
     return "_own"
-
-
-class _Loader(yaml.SafeLoader):
-    """Keeps names as typed, such as bus 010, 1.10 or NO, and refuses a key given twice."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, value in node.value:
-            if not isinstance(key, yaml.ScalarNode) or key.value == "<<":
-                continue
-            if key.value in seen:
-                raise yaml.MarkedYAMLError(None, None, f"{key.value} stands twice", key.start_mark)
-            seen.add(key.value)
-            key.tag = self.DEFAULT_SCALAR_TAG
-            if key.value in ("bus", "name", "unit") and isinstance(value, yaml.ScalarNode):
-                value.tag = value.tag if value.tag.endswith("null") else self.DEFAULT_SCALAR_TAG
-        return super().construct_mapping(node, deep)
-
-
-def _read_yaml(path: Path) -> dict[str, Any]:
-    try:
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{path}: a config file may hold 1 MB. Is this the right file?")
-        node = yaml.load(path.read_bytes(), _Loader)  # bytes: a byte-order mark is honoured
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"{path}, line {line}: {error.problem}. Correct the YAML.") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(f"{path}: {reason}. Save it as YAML in UTF-8.") from None
-    if not isinstance(node, dict):
-        raise InputError(f"{path}: expected lines of the form `key: value`.")
-    return node
-
-
-def to_yaml(config: Config) -> str:
-    """Return the config with every default filled in."""
-    return yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)

@@ -1,7 +1,10 @@
-"""The config keys that every command takes."""
+"""The config keys that every command takes, and a config as text."""
 
-from typing import ClassVar
+import re
+from collections.abc import Iterator, Mapping, Set
+from typing import Any, ClassVar
 
+import yaml
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from envs.feeder_settings import FeederSettings
@@ -39,3 +42,24 @@ class Config(Settings):
     cluster: ClusterSettings
     tracking: TrackingSettings
     given: tuple[str, ...] = Field((), exclude=True)  # the keys named on the command line
+
+
+def to_yaml(config: Config) -> str:
+    """Return the config with every default filled in."""
+    return yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+
+
+def without_passwords(text: str) -> str:
+    """Return `text` with the password of each URI in it hidden, for records that others read."""
+    return re.sub(r"(://[^\s/:@]*:)\S*@", r"\1***@", text)
+
+
+def flatten(
+    tree: Mapping[str, Any], prefix: str = "", leaf_keys: Set[str] = frozenset()
+) -> Iterator[tuple[str, Any]]:
+    """Yield nested mappings as dotted keys and values. One with any of `leaf_keys` is a value."""
+    for key, value in tree.items():
+        if isinstance(value, Mapping) and leaf_keys.isdisjoint(value):
+            yield from flatten(value, f"{prefix}{key}.", leaf_keys)
+        else:
+            yield f"{prefix}{key}", value

@@ -15,7 +15,8 @@ from pipeline.progress import Progress
 from pipeline.recorder import Recorder
 from pipeline.run_records import trial_run
 from pipeline.search import Overrides, trial_config
-from pipeline.trial import Assignment, Row, Shared, Standing
+from pipeline.trial import Assignment, Row, Shared
+from pipeline.validation import Standing
 
 FRESH_SEEDS = 1_000_000  # finalists' seeds start here, clear of those that people search
 

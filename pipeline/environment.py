@@ -1,5 +1,6 @@
-"""Environment variables that keep Ray and MLflow quiet, and on this machine."""
+"""How our processes are set up: quiet, on one thread each, and on this machine."""
 
+import ctypes
 import os
 import secrets
 from pathlib import Path
@@ -22,11 +23,19 @@ QUIET = {
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
+# glibc hands freed memory back at once, so every batch would fault its pages in again. On a large
+# feeder that takes as long as the power flow. By variable: mallopt's parameter, and the bytes.
+KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": (-1, 2**28), "MALLOC_MMAP_THRESHOLD_": (-3, 2**25)}
+DEFAULTS = QUIET | ONE_THREAD | {name: str(size) for name, (_, size) in KEEP_MEMORY.items()}
 
 
 def set_defaults() -> None:
     """Call this before importing numpy, Ray or MLflow. What the user has set stays."""
-    for variable, value in (QUIET | ONE_THREAD).items():
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    for variable, setting in KEEP_MEMORY.items():
+        if mallopt and variable not in os.environ:
+            mallopt(*setting)  # glibc reads the variable only when a process starts
+    for variable, value in DEFAULTS.items():
         os.environ.setdefault(variable, value)
 
 
@@ -44,6 +53,8 @@ def loopback_variables(home: Path) -> dict[str, str]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_enable_worker_prestart": "0",  # they would have the wrong HOME, and go unused
         "RAY_prestart_worker_first_driver": "0",
+        "RAY_enable_metrics_collection": "0",  # nothing reads them, with no dashboard
+        "RAY_task_events_report_interval_ms": "0",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
     }

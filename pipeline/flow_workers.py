@@ -13,7 +13,6 @@ from envs.power_flow import Demand, Flow, LocalPowerFlow, Seeds
 
 def this_process() -> str:
     """Return this worker's node and process id, as `node:pid`."""
-
     return f"{ray.get_runtime_context().get_node_id()}:{os.getpid()}"
 
 

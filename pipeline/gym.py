@@ -8,8 +8,7 @@ import gymnasium
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from envs.feeder_builder import build_feeder
-from envs.plant import Plant
-from envs.power_flow import LocalPowerFlow
+from envs.plant import local_plant
 from envs.scenarios import build_source
 from envs.settings import Settings
 from envs.splits import Split
@@ -43,9 +42,8 @@ def make_vector_env(
     checked = Options.parse(options)
     arguments = [overrides] if isinstance(overrides, str) else overrides
     config = Config.parse(compose([f"feeder={feeder}", f"scenario={scenario}", *arguments], Config))
-    built = build_feeder(config.feeder)
-    plant, source = Plant(built, LocalPowerFlow(built)), build_source(built, config.scenario)
-    return RestorationVectorEnv(plant, source, **checked.model_dump())
+    source = build_source(build_feeder(config.feeder), config.scenario)
+    return RestorationVectorEnv(local_plant(source.feeder), source, **checked.model_dump())
 
 
 def make_env(**options: Any) -> RestorationEnv:

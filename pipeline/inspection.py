@@ -1,6 +1,5 @@
-"""What `check` reports: the figures that were read, and the doubts that they raise."""
+"""What `check` reports: the figures that were read, as JSON values and as text."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,19 +8,10 @@ from envs.measured import MeasuredWeather
 from envs.readers.text import listing
 from envs.scenarios import ScenarioSource
 from pipeline.base_case import BaseCase
+from pipeline.doubts import Supply, flow_doubts, load_doubts, supply_doubts
 
 Report = dict[str, Any]  # JSON values; docs/files.md lists the keys
 WEATHER_SAMPLES = 256
-
-
-@dataclass(frozen=True)
-class Supply:
-    """What one kind of unit has to give over the horizon, ramps and losses aside."""
-
-    units: int
-    rated_kw: float
-    rated_kvar: float
-    energy_kwh: float
 
 
 def inspect_network(case: BaseCase) -> Report:
@@ -46,7 +36,7 @@ def inspect_network(case: BaseCase) -> Report:
         "vmax_pu": float(voltage.max()),
         "vmax_bus": network.buses[voltage.argmax()],
         "notes": list(network.notes),
-        "warnings": _load_doubts(case) + _flow_doubts(case),
+        "warnings": load_doubts(case) + flow_doubts(case),
     }
 
 
@@ -65,7 +55,7 @@ def inspect_feeder(case: BaseCase, source: ScenarioSource) -> Report:
         "supply_kwh": sum(figures.energy_kwh for figures in supply.values()),
         "demand_kwh": demand_kwh,
     }
-    report["warnings"] += _supply_doubts(case, supply, report["supply_kwh"] / demand_kwh)
+    report["warnings"] += supply_doubts(case, supply, report["supply_kwh"] / demand_kwh)
     if isinstance(weather, MeasuredWeather):
         report["weather"] = {
             "windows": {split: len(starts) for split, starts in weather.starts.items()},
@@ -94,84 +84,6 @@ def _supply(source: ScenarioSource) -> dict[str, Supply]:
         )
         for kind, (kvar, kw, kwh) in kinds.items()
     }  # fmt: skip
-
-
-def _load_doubts(case: BaseCase) -> list[str]:
-    kw, kvar = np.abs(case.load_kw), np.abs(case.load_kvar)
-    if not (case.load_kw > 0).any():
-        return ["No bus has a load to restore."]
-    doubts = []
-    if kvar.sum() > 2 * kw.sum() or 0 < kvar.sum() < kw.sum() / 500:
-        doubts.append(
-            f"The loads come to {kw.sum():,.6g} kW but {kvar.sum():,.6g} kvar. "
-            "Are P and Q in kW and kvar, and in the right columns?"
-        )
-    if np.count_nonzero(kw) >= 5 and kw.max() > 0.9 * kw.sum():
-        doubts.append(
-            f"Bus {case.network.buses[kw.argmax()]} holds {kw.max() / kw.sum():.0%} of the load. "
-            "Is its figure in the same unit as the others?"
-        )
-    return doubts
-
-
-def _flow_doubts(case: BaseCase) -> list[str]:
-    names, voltage, doubts = case.network.buses, case.voltage_pu, []
-    if case.load_kw.any() and np.ptp(voltage) < 1e-3:
-        doubts.append(
-            f"The voltage varies by only {np.ptp(voltage):.1e} p.u. Are loads in MW where kW are "
-            "due, impedances per unit where ohms are due, or is the kV too high?"
-        )
-    if voltage.min() < 0.8:
-        doubts.append(
-            f"The voltage falls to {voltage.min():.2f} p.u. at bus {names[voltage.argmin()]}. Are "
-            "loads or impedances too large, or is the kV line to neutral, not line to line?"
-        )
-    if voltage.max() > 1.15:
-        doubts.append(
-            f"The voltage rises to {voltage.max():.2f} p.u. at bus {names[voltage.argmax()]}. "
-            "Check the signs of the loads, the taps, and the units of shunts and line charging."
-        )
-    if case.loading.max() > 1:
-        over = [bus for bus in np.argsort(-case.loading) if case.loading[bus] > 1]
-        lines = [f"{names[case.network.parent[bus]]}-{names[bus]}" for bus in over]
-        hint = " Are ratings in kA where amperes are due?" if case.loading.max() > 10 else ""
-        doubts.append(
-            f"At full load, lines carry up to {case.loading.max():,.0%} of their rating: "
-            f"{listing(lines)}.{hint}"
-        )
-    return doubts
-
-
-def _supply_doubts(case: BaseCase, supply: dict[str, Supply], energy_share: float) -> list[str]:
-    doubts = []
-    consumers = case.load_kw > 0
-    peak_kw, peak_kvar = case.load_kw[consumers].sum(), case.load_kvar[consumers].sum()
-    rated_kw = sum(figures.rated_kw for figures in supply.values())
-    rated_kvar = sum(figures.rated_kvar for figures in supply.values())
-    if energy_share < 0.1:
-        doubts.append(
-            f"The devices hold {energy_share:.1%} of the energy demanded. Are their figures in kW "
-            "and kWh? Defaults suit a few hundred kW of load; feeder.device_scale multiplies them."
-        )
-    if rated_kw > 20 * peak_kw:
-        doubts.append(
-            f"The devices are rated {rated_kw:,.0f} kW for {peak_kw:,.6g} kW of load. "
-            "Are both in kW?"
-        )
-    shunt_kvar = case.network.shunt_kvar.sum()
-    needed_kvar = min(energy_share, 1) * peak_kvar - shunt_kvar
-    if needed_kvar > rated_kvar:
-        doubts.append(
-            f"The load that the energy could serve draws about {needed_kvar:,.0f} kvar, but the "
-            f"devices give {rated_kvar:,.0f}. Raise q_max_kvar, or it will limit the restoration."
-        )
-    if abs(shunt_kvar) > rated_kvar:
-        doubts.append(
-            f"Shunts and line charging come to {shunt_kvar:,.0f} kvar before any load is picked "
-            f"up, but the devices can balance {rated_kvar:,.0f}. Raise q_max_kvar, or take "
-            "capacitors out of service."
-        )
-    return doubts
 
 
 def as_text(report: Report) -> str:

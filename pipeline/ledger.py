@@ -8,12 +8,16 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 from urllib.parse import quote
 
+from filelock import Timeout
+
 from envs.errors import InputError
 from pipeline import packing
-from pipeline.search import Overrides
+from pipeline.config import flatten, without_passwords
+from pipeline.search import Overrides, describe
 from pipeline.store import Store
 from pipeline.sweep_config import SweepConfig
-from pipeline.trial import Row, Standing
+from pipeline.trial import Row
+from pipeline.validation import Standing
 from solvers.policy import Policy
 
 FORMAT_VERSION = 1
@@ -47,31 +51,14 @@ class TrialRecord:
         return f"{self.number:02} {'finalist ' * self.finalist}{describe(self.overrides)}".strip()
 
 
-def describe(overrides: Overrides) -> str:
-    """Return settings in short, for people."""
-    values = (f"{v:.3g}" if isinstance(v, float) else str(v) for v in overrides.values())
-    return " ".join(
-        f"{k.removeprefix('algo.')}={v}" for k, v in zip(overrides, values, strict=True)
-    )
-
-
-def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield the dotted keys and the values of nested mappings."""
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
-
-
 class Ledger:
-    """The files under `sweeps/<name>/`. Only the driver that holds `lock` writes them."""
+    """The files under `sweeps/<name>/`. Only the driver that has opened it writes them."""
 
     def __init__(self, store: Store, name: str) -> None:
         self.store, self.name = store, name
         self.folder = f"sweeps/{quote(name, safe='')}"
-        self.lock = store.lock(f"{self.folder}/sweep")
-        self.id = ""
+        self._lock = store.lock(f"{self.folder}/sweep")
+        self._sweep: dict[str, Any] = {}
 
     @classmethod
     def locate(cls, store: Store, config: SweepConfig) -> "Ledger":
@@ -91,9 +78,15 @@ class Ledger:
         return cls(store, max(ours, key=lambda sweep: sweep["started"])["name"])
 
     def open(self, config: SweepConfig, inputs: Mapping[str, Any]) -> None:
-        """Begin the record, or check that the one to resume has the same config and `inputs`."""
-        key, values = f"{self.folder}/sweep.json", config.model_dump(mode="json")
-        sweep = _read(self.store, key)
+        """Take the name, or check that the sweep to resume has the same config and `inputs`."""
+        try:
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"name={self.name}: that sweep is running now. Stop it, or choose another name."
+            ) from None
+        values = config.model_dump(mode="json")
+        sweep = _read(self.store, f"{self.folder}/sweep.json")
         if sweep is None and config.resume:
             raise InputError(
                 f"name={self.name}: {self.store.location} holds no such sweep to resume. "
@@ -101,7 +94,9 @@ class Ledger:
             )
         if sweep is None:
             sweep = {"id": uuid.uuid4().hex, "name": self.name, "started": time.time()}
-            self._write(key, {**sweep, "config": values, "inputs": inputs})
+            values["tracking"]["uri"] = without_passwords(config.tracking.uri)
+            values["cluster"]["storage"] = without_passwords(config.cluster.storage)
+            sweep |= {"config": values, "inputs": inputs}
         elif not config.resume:
             raise InputError(
                 f"name={self.name}: that sweep exists. Add resume=true, or choose another name."
@@ -111,7 +106,12 @@ class Ledger:
             stored = SweepConfig.parse(sweep["config"]).model_dump(mode="json")
             self._refuse_changes(stored, values)
             self._refuse_changes(sweep["inputs"], inputs)
-        self.id = sweep["id"]
+        self._sweep = sweep
+
+    def begin(self) -> str:
+        """Write the opened sweep's record, and return its id. Until then, its name stays free."""
+        self._write(f"{self.folder}/sweep.json", self._sweep)
+        return str(self._sweep["id"])
 
     def _refuse_changes(self, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
         old, new = dict(flatten(before)), dict(flatten(now))
@@ -160,7 +160,7 @@ class Ledger:
     def policy(self, number: int) -> Policy:
         """Return the best policy of a trial that finished or was stopped."""
         key = self._key("policies", number)
-        content = self.store.read_cached(key)
+        content = self.store.read_tensors(key)
         if content is None:
             raise InputError(f"{self.store.location}/{key} is missing or damaged. Sweep again.")
         return packing.policy_from_tensors(packing.unpack(content), key)

@@ -4,15 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from envs.feeder_record import fingerprint
+from envs.plant import local_plant
 from envs.rollout import rollout
 from pipeline import registry, run_records, tracking
 from pipeline.comparison import Comparison, Summary, summaries
 from pipeline.contest import Contest
-from pipeline.ledger import TrialRecord, describe
+from pipeline.ledger import TrialRecord
 from pipeline.recorder import PARENT, Recorder, log_files
+from pipeline.search import describe
 from pipeline.sweep_config import SweepConfig
-from pipeline.trial import Judge, Standing
-from pipeline.work import local_plant
+from pipeline.validation import Judge, Standing
 from solvers.policy import Policy
 
 DUEL_EPISODES = 256

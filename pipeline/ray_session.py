@@ -42,11 +42,20 @@ def ray_session(cluster: ClusterSettings) -> Iterator[Path]:
         finally:
             os.environ["HOME"] = home
         started = set(psutil.Process().children(recursive=True)) - not_rays
+        _end_log_monitor(started)
         stack.enter_context(watching(started, scratch))
         stack.callback(_shut_down)
         # A scheduler's SIGTERM then stops a sweep as Ctrl-C does; Ray's handler dumps a stack.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         yield scratch
+
+
+def _end_log_monitor(started: set[psutil.Process]) -> None:
+    """It polls for output that we never show, and `ray.init` has no way to leave it out."""
+    for process in started:
+        with contextlib.suppress(psutil.Error):
+            if any(argument.endswith("log_monitor.py") for argument in process.cmdline()):
+                process.kill()
 
 
 def _shut_down() -> None:
@@ -65,7 +74,6 @@ def _connect(cluster: ClusterSettings, scratch: Path, home: str) -> None:
     import ray
 
     warnings.filterwarnings("ignore", module=r"ray(\.|$)")
-    worker_variables = environment.QUIET | environment.ONE_THREAD
     options = {"logging_level": logging.CRITICAL, "log_to_driver": False}
     if cluster.address is None:
         if ray._private.ray_constants.ENABLE_RAY_CLUSTER:
@@ -81,7 +89,7 @@ def _connect(cluster: ClusterSettings, scratch: Path, home: str) -> None:
         )
         return
     try:
-        ray.init(address=cluster.address, runtime_env={"env_vars": worker_variables}, **options)
+        ray.init(address=cluster.address, runtime_env={"env_vars": environment.DEFAULTS}, **options)
     except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
         raise InputError(
             f"cluster.address={cluster.address}: no Ray cluster answers there "

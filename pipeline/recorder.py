@@ -7,17 +7,17 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag, ViewType
+from typing import TYPE_CHECKING, Any
 
 from pipeline.trial import Row
+
+if TYPE_CHECKING:  # MLflow is slow to import, and Ray starts first
+    from mlflow import MlflowClient
 
 FORMAT_VERSION = "1"  # of the tags, metrics and artifacts that a sweep records
 PARENT = "sweep"  # the key of the sweep's own run
 STATUS = {"running": "RUNNING", "interrupted": "KILLED", "failed": "FAILED"}  # else FINISHED
-SECONDS_BETWEEN_DELIVERIES = 2
+SECONDS_BETWEEN_DELIVERIES = 5
 MAX_PARAMETER_LENGTH = 6000
 
 
@@ -41,13 +41,14 @@ class _Known:
     run_id: str
     state: str
     last_steps: dict[str, int] | None = None  # by metric; None until MLflow has been asked
+    tags: Mapping[str, str] = field(default_factory=dict)  # each costs MLflow a query of its own
 
 
 class Recorder:
     """After any error it forgets what it knew and asks MLflow again, so nothing is doubled."""
 
     def __init__(
-        self, client: MlflowClient, experiment: str, sweep_id: str, say: Callable[[str], None]
+        self, client: "MlflowClient", experiment: str, sweep_id: str, say: Callable[[str], None]
     ) -> None:
         self.client = client
         self._experiment, self._sweep_id, self._say = experiment, sweep_id, say
@@ -64,9 +65,10 @@ class Recorder:
             self._waiting[run.key] = run
 
     def then(self, action: Callable[[], None]) -> None:
-        """Queue an action that is safe to repeat, behind the runs queued so far."""
+        """Queue an action that is safe to repeat, behind the runs so far, and deliver at once."""
         with self._changed:
-            self._waiting[f"action {id(action)}"] = action
+            self._waiting[f"action {id(action)}"], self._hurry = action, True
+            self._changed.notify_all()
 
     def run_id(self, key: str) -> str:
         """Return the id of a delivered run. Call this from a queued action or `artifacts`."""
@@ -109,6 +111,8 @@ class Recorder:
     def _runs(self) -> dict[str, _Known]:
         if self._known is not None:
             return self._known
+        from mlflow.entities import ViewType
+
         client, known, page = self.client, {}, None
         experiment = client.get_experiment_by_name(self._experiment)
         if experiment is None:
@@ -119,10 +123,8 @@ class Recorder:
                 if client.get_experiment_by_name(self._experiment) is None:  # else: another sweep's
                     raise
             experiment = client.get_experiment_by_name(self._experiment)
-        if experiment.lifecycle_stage != "active":
-            client.restore_experiment(
-                experiment.experiment_id
-            )  # a deleted one still holds its name
+        if experiment.lifecycle_stage != "active":  # a deleted one still holds its name
+            client.restore_experiment(experiment.experiment_id)
         self._experiment_id = experiment.experiment_id
         while page is None or page.token:
             query = f"tags.`relight.sweep` = '{self._sweep_id}'"
@@ -149,6 +151,8 @@ class Recorder:
         return _Known(created.info.run_id, "new", {})
 
     def _deliver(self, run: Run) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
         client, runs = self.client, self._runs()
         if run.key not in runs:
             runs[run.key] = self._create(run)
@@ -171,9 +175,10 @@ class Recorder:
         client.log_batch(
             known.run_id,
             metrics,
-            [_parameter(key, value) for key, value in parameters.items()],
-            [RunTag(key, value) for key, value in run.tags.items()],
+            [Param(*_parameter(key, value)) for key, value in parameters.items()],
+            [RunTag(key, value) for key, value in run.tags.items() - known.tags.items()],
         )
+        known.tags = run.tags
         known.last_steps |= {metric.key: metric.step for metric in metrics}
         if run.artifacts is not None:
             log_files(client, known.run_id, run.artifacts(known.run_id))
@@ -187,16 +192,16 @@ class Recorder:
             client.set_tag(known.run_id, "relight.state", run.state)  # last: it marks the rest done
             known.state = run.state
         if run.state != "running":
-            known.last_steps = None
+            known.last_steps, known.tags = None, {}
 
 
-def _parameter(key: str, value: Any) -> Param:
+def _parameter(key: str, value: Any) -> tuple[str, str]:
     """Fit a parameter to MLflow's rules. A key can hold a user's name for a bus."""
     plain = re.sub(r"[^\w. -]", lambda match: f"_{ord(match[0]):x}_", key)
-    return Param(plain[:250], str(value)[:MAX_PARAMETER_LENGTH])
+    return plain[:250], str(value)[:MAX_PARAMETER_LENGTH]
 
 
-def log_files(client: MlflowClient, run_id: str, files: Mapping[str, bytes]) -> None:
+def log_files(client: "MlflowClient", run_id: str, files: Mapping[str, bytes]) -> None:
     """Attach files to a run, by their paths."""
     with tempfile.TemporaryDirectory() as folder:
         for name, content in files.items():

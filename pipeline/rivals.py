@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 from envs.arrays import take
+from envs.plant import local_plant
 from envs.rollout import Trajectory, rollout
 from envs.scenarios import Scenarios, ScenarioSource
 from envs.signals import Controller
-from pipeline import work
 from pipeline.comparison import Comparison
+from pipeline.jobs import baseline_jobs, bound_jobs, filtered_if, warm_up
 from pipeline.tasks import Tasks
 from solvers.baselines import BASELINES, BaselineSettings
 from solvers.decoded_policy import untrained
@@ -28,13 +29,13 @@ class Rivals:
         safety_filter: bool = False,
     ) -> None:
         self._tasks, self._scenarios, self._safety_filter = tasks, scenarios, safety_filter
-        self._plant = work.local_plant(source.feeder)
-        self._bounds = tasks.submit("bounds", work.bound_jobs(source.feeder, scenarios))
+        self._plant = local_plant(source.feeder)
+        self._bounds = tasks.submit("bounds", bound_jobs(source.feeder, scenarios))
         self._jobs = {}
         for name in (name for name in names if name in BASELINES):
             episodes = scenarios if name == "greedy" else take(scenarios, slice(mpc_episodes))
             for filtered in {False, safety_filter}:
-                jobs = work.baseline_jobs(name, source.feeder, episodes, mpc, filtered)
+                jobs = baseline_jobs(name, source.feeder, episodes, mpc, filtered)
                 self._jobs[name, filtered] = tasks.submit("baselines", jobs)
 
     def compare(self, names: Sequence[str], policies: Mapping[str, Policy]) -> Comparison:
@@ -50,6 +51,6 @@ class Rivals:
         plant = self._plant
         controller: Controller
         controller = untrained(plant) if name == "untrained" else policies[name].controller(plant)
-        controller = work.filtered_if(filtered, controller, plant)
-        work.warm_up(controller, plant, self._scenarios)
+        controller = filtered_if(filtered, controller, plant)
+        warm_up(controller, plant, self._scenarios)
         return rollout(plant, controller, self._scenarios)

@@ -12,8 +12,8 @@ from importlib.metadata import version
 from typing import Any
 
 from pipeline.comparison import Summary
-from pipeline.composition import to_yaml
-from pipeline.ledger import Ledger, TrialRecord, flatten
+from pipeline.config import flatten, to_yaml, without_passwords
+from pipeline.ledger import Ledger, TrialRecord
 from pipeline.recorder import PARENT, Run
 from pipeline.registry import POLICY_ARTIFACT
 from pipeline.sweep_config import SweepConfig
@@ -32,6 +32,10 @@ def _versions() -> dict[str, str]:
 def _parameters(config: SweepConfig, *groups: str) -> dict[str, Any]:
     values = dict(flatten(config.model_dump(mode="json", include=set(groups))))
     return {"feeder": config.feeder.name, "scenario": config.scenario.name} | values
+
+
+def _config_artifact(config: SweepConfig) -> dict[str, bytes]:
+    return {"config.yaml": without_passwords(to_yaml(config)).encode()}
 
 
 def policy_artifacts(policy: Policy, **origin: Any) -> dict[str, bytes]:
@@ -65,14 +69,14 @@ def sweep_run(config: SweepConfig, name: str, state: str) -> Run:
     """Return the parent run."""
     parameters = _parameters(config, "algo", "sweep", "mpc", "seed", "warm_start")
     searched = {k: v for k, v in parameters.items() if not k.startswith("sweep.algo_space.")}
-    command = shlex.join(["python", "-m", "pipeline.sweep", *sys.argv[1:]])
+    command = without_passwords(shlex.join(["python", "-m", "pipeline.sweep", *sys.argv[1:]]))
     return Run(
         PARENT,
         name,
         state,
         searched,
         {"relight.role": "sweep", "relight.command": command[:5000], **_versions()},
-        artifacts=lambda _: {"config.yaml": to_yaml(config).encode()},
+        artifacts=lambda _: _config_artifact(config),
     )
 
 
@@ -86,7 +90,7 @@ def trial_run(
         history[-1] = history[-1]._replace(milliseconds=history[-2].milliseconds)
 
     def artifacts(run_id: str) -> dict[str, bytes]:
-        files = {"config.yaml": to_yaml(config).encode()}
+        files = _config_artifact(config)
         if record.state == "failed":
             return files | {"error.txt": record.error.encode()}
         policy = ledger.policy(record.number)

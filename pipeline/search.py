@@ -10,6 +10,7 @@ from pydantic import model_validator
 from envs.errors import InputError
 from envs.settings import Settings
 from pipeline.composition import CONF, choices
+from pipeline.config import flatten
 from pipeline.sweep_config import SweepConfig
 
 Overrides = dict[str, Any]
@@ -38,8 +39,8 @@ Space = dict[str, list[Any] | Range]
 def search_space(config: SweepConfig) -> Space:
     """Return the space by dotted key. A key set on the command line is not searched."""
     sweep = config.sweep
-    shared = dict(_flatten(sweep.space))
-    space = dict(_flatten(sweep.algo_space.get(config.algo.name, {}))) | shared
+    trees = (sweep.algo_space.get(config.algo.name, {}), sweep.space)
+    space = dict(pair for tree in trees for pair in flatten(tree, leaf_keys={"low", "high"}))
     named = [key.removeprefix("sweep.space.") for key in config.given if ".space." in key]
     dimensions: Space = {}
     for key, values in space.items():
@@ -59,12 +60,12 @@ def search_space(config: SweepConfig) -> Space:
     return dimensions
 
 
-def _flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tree.items():
-        if isinstance(value, Mapping) and not {"low", "high"} & set(value):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
+def describe(overrides: Overrides) -> str:
+    """Return settings in short, for people."""
+    values = (f"{v:.3g}" if isinstance(v, float) else str(v) for v in overrides.values())
+    return " ".join(
+        f"{k.removeprefix('algo.')}={v}" for k, v in zip(overrides, values, strict=True)
+    )
 
 
 def corners(space: Space) -> Iterator[Overrides]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -79,16 +78,8 @@ class Store:
             return FileLock(self._path(f"{key}.lock"))
         return machine_lock(self._path(key))
 
-    def cached(self, key: str, make: Callable[[], bytes]) -> bytes:
-        """Return the result under `key`, making and storing it first if needed."""
-        content = self.read_cached(key)
-        if content is None:
-            content = make()
-            self.write(key, content)
-        return content
-
-    def read_cached(self, key: str) -> bytes | None:
-        """Return a cached safetensors file; one that is damaged counts as absent."""
+    def read_tensors(self, key: str) -> bytes | None:
+        """Return a safetensors file; one that is damaged counts as absent."""
         from safetensors import SafetensorError, deserialize
 
         content = self.read(key)

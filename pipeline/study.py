@@ -6,6 +6,7 @@ from statistics import fmean, stdev
 import numpy as np
 
 from envs.arrays import take
+from envs.plant import local_plant
 from envs.rollout import Trajectory, rollout
 from envs.scenarios import ScenarioSettings, build_source
 from pipeline import terminal
@@ -15,7 +16,6 @@ from pipeline.publication import Publication
 from pipeline.report import render
 from pipeline.rivals import Rivals
 from pipeline.tasks import Tasks
-from pipeline.work import local_plant
 
 SIMULTANEOUS = 1e-3  # of a unit's rating: charge and discharge above this count as both at once
 COLUMNS: tuple[str, ...] = (
@@ -66,7 +66,7 @@ def _training(publication: Publication) -> list[tuple[str, ...]]:
 
 def _restoration(comparison: Comparison) -> list[tuple[str, ...]]:
     feeder, rows = comparison.feeder, []
-    demand_kw = (feeder.loads.demand_kw * feeder.loads.consumes).sum(axis=1)
+    demand_kw = feeder.loads.consumed_kw.sum(axis=1)
     for summary in summaries(comparison):
         trajectory = comparison.trajectories[summary.controller]
         served_kw = trajectory.outcomes.served_kwh[:, 0] / feeder.rules.step_hours

@@ -1,9 +1,9 @@
 """Runs jobs as Ray tasks, unless the store already has their results."""
 
 import contextlib
+import re
 import uuid
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,13 +13,15 @@ from envs.arrays import Array
 from envs.errors import InputError
 from envs.rollout import Trajectory, join
 from pipeline.config import ClusterSettings
+from pipeline.jobs import Job
 from pipeline.packing import trajectory_from_tensors, unpack
+from pipeline.placement import Node, Placement, place
 from pipeline.progress import Progress
 from pipeline.ray_session import ray_session
 from pipeline.store import Store
-from pipeline.work import Job
 
 TASK_RETRIES = 5  # after a lost worker or node
+COLOUR = re.compile(r"\x1b\[\d+m")  # Ray colours its errors, even in a log file
 
 
 class TaskError(RuntimeError):
@@ -31,7 +33,7 @@ class Tasks(contextlib.ExitStack):
 
     def __init__(self, cluster: ClusterSettings, store: Store, progress: Progress) -> None:
         super().__init__()
-        self._cluster, self._store, self._progress = cluster, store, progress
+        self._cluster, self.store, self._progress = cluster, store, progress
         self._scratch: Path | None = None
         self._references: dict[str, Any] = {}
 
@@ -46,17 +48,25 @@ class Tasks(contextlib.ExitStack):
 
             self._remote = ray.remote(num_cpus=1, max_retries=TASK_RETRIES)(_run)
             if self._cluster.address is not None:
-                _check_storage_is_shared(self._store)
+                _check_storage_is_shared(self.store)
         return self._scratch
+
+    def placement(self) -> Placement:
+        """Place a trial on the nodes that are alive now."""
+        self.start_ray()
+        import ray
+
+        alive = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        return place(self._cluster, [Node(n.get("CPU", 0), n.get("GPU", 0)) for n in alive])
 
     def submit(self, stage: str, jobs: Sequence[Job], after: Sequence[Job] = ()) -> list[Job]:
         """Queue the jobs, behind those in `after`, and count them on the stage's progress bar."""
         waits = [self._references[job.key] for job in after if job.key in self._references]
         for job in jobs:
-            if job.key in self._references or self._store.read_cached(job.key) is not None:
+            if job.key in self._references or self.store.read_tensors(job.key) is not None:
                 continue
             self.start_ray()
-            reference = self._remote.remote(self._store, job, *waits)
+            reference = self._remote.remote(self.store, job, *waits)
             self._references[job.key] = reference
             self._progress.add(stage, 1)
             reference.future().add_done_callback(self._counter(stage))
@@ -77,8 +87,8 @@ class Tasks(contextlib.ExitStack):
                 cause = getattr(error, "cause", error)
                 if isinstance(cause, InputError):
                     raise InputError(str(cause)) from None
-                raise TaskError(str(error)) from None
-        return [_make(self._store, job) for job in jobs]
+                raise TaskError(COLOUR.sub("", str(error))) from None
+        return [job.result(self.store) for job in jobs]
 
     def bounds(self, jobs: Sequence[Job]) -> Array:
         """Return the results of `bound_jobs`."""
@@ -89,12 +99,8 @@ class Tasks(contextlib.ExitStack):
         return join([trajectory_from_tensors(unpack(content)) for content in self.results(jobs)])
 
 
-def _make(store: Store, job: Job) -> bytes:
-    return store.cached(job.key, partial(job.function, *job.arguments))
-
-
 def _run(store: Store, job: Job, *_finished: None) -> None:
-    _make(store, job)
+    job.result(store)
 
 
 def _check_storage_is_shared(store: Store) -> None:

@@ -1,12 +1,11 @@
-"""The tables and hints that the commands print when they end."""
+"""The tables that the commands print when they end."""
 
-import shlex
-import sys
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from pipeline.comparison import Summary
+from pipeline.search import describe
 
 if TYPE_CHECKING:
     from pipeline.contest import Contest
@@ -25,8 +24,6 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 def leaderboard(contest: "Contest") -> str:
     """Return the best trials on validation, and the settings to keep."""
-    from pipeline.ledger import describe
-
     rows = [("trial", "score ratio", "violations")]
     for record in contest.ranking()[:LEADERBOARD_ROWS]:
         if record.best is not None:
@@ -65,14 +62,3 @@ def comparison_table(summaries: Sequence[Summary], heading: str) -> str:
             remarks.append(f"  {each.controller}: {solves}")
     rows.append(["bound", "", "1.0000", *[""] * (len(rows[0]) - 3)])
     return "\n".join([heading, table(rows), *remarks])
-
-
-def command_line(module: str, keep: Sequence[str] | None, *more: str) -> str:
-    """Return a command with this one's arguments for the groups in `keep` (None: all of them)."""
-    added = {argument.partition("=")[0] for argument in more}
-    kept = []
-    for argument in sys.argv[1:]:
-        key = argument.lstrip("+~").partition("=")[0]
-        if key not in added and (keep is None or key.partition(".")[0] in keep):
-            kept.append(argument)
-    return shlex.join(["python", "-m", f"pipeline.{module}", *kept, *more])

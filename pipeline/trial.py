@@ -6,23 +6,19 @@ import time
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
-from envs.arrays import Array
 from envs.errors import InputError
-from envs.plant import Plant
+from envs.plant import Plant, local_plant
 from envs.power_flow import PowerFlow
-from envs.rollout import Episodes, rollout
-from envs.scenarios import Scenarios, ScenarioSource
+from envs.scenarios import ScenarioSource
 from pipeline import packing
 from pipeline.algorithms import build_learner
 from pipeline.store import Store
-from pipeline.work import local_plant
+from pipeline.validation import Judge, Standing
 from solvers.baselines import BaselineSettings
 from solvers.learner import LearnerSettings, Training
 from solvers.policy import Policy
 
 CHECKPOINT_VERSION = 1
-VIOLATION_WEIGHT = 0.1  # what violations in every episode cost a search's objective
-ANY_VIOLATION = 0.02  # the score ratio that a trial gives up to keep a violation-free policy
 
 
 class Row(NamedTuple):
@@ -31,51 +27,6 @@ class Row(NamedTuple):
     step: int
     milliseconds: int  # since the epoch
     metrics: dict[str, float]
-
-
-@dataclass(frozen=True)
-class Standing:
-    """How a policy did on the validation episodes."""
-
-    score_ratio: float
-    violations: int  # steps and kinds, over all screening episodes
-    violating_share: float  # of those episodes
-
-    @classmethod
-    def of(cls, episodes: Episodes, score_ratio: float) -> "Standing":
-        """Count the episodes' violations."""
-        broken = episodes.violations.sum(axis=1)
-        return cls(float(score_ratio), int(broken.sum()), float((broken > 0).mean()))
-
-    @property
-    def objective(self) -> float:
-        """One figure for ASHA and Optuna to maximise."""
-        return self.score_ratio - VIOLATION_WEIGHT * self.violating_share
-
-    @property
-    def worth(self) -> float:
-        """Picks among a trial's policies; by `rank`, one that barely serves would win."""
-        return self.objective - ANY_VIOLATION * (self.violations > 0)
-
-    @property
-    def rank(self) -> tuple[bool, float]:
-        """Larger is better: violation-free first."""
-        return self.violations == 0, self.objective
-
-
-@dataclass(frozen=True)
-class Judge:
-    """The sweep's validation episodes. The first of them have bounds."""
-
-    source: ScenarioSource
-    scenarios: Scenarios
-    bounds: Array
-
-    def standing(self, policy: Policy, plant: Plant) -> Standing:
-        """Score the policy's mean action."""
-        episodes = rollout(plant, policy.controller(plant), self.scenarios).episodes()
-        ratio = episodes.score[: len(self.bounds)].sum() / self.bounds.sum()
-        return Standing.of(episodes, ratio)
 
 
 @dataclass(frozen=True)

@@ -7,25 +7,19 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import ray
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search import Searcher
 
 from pipeline.config import ClusterSettings
 from pipeline.ledger import TrialRecord
-from pipeline.placement import Node, Placement, place
+from pipeline.placement import Placement
 from pipeline.trainable import TrialActor
-from pipeline.trial import Assignment, Row, Shared, Standing
+from pipeline.trial import Assignment, Row, Shared
+from pipeline.validation import Standing
 
 REDUCTION = 3
 AUTOSCALING_DEMAND = 64  # trials kept waiting, so that an autoscaler sees the need
-
-
-def placement_on_cluster(cluster: ClusterSettings) -> Placement:
-    """Place a trial on the nodes that are alive now."""
-    alive = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-    return place(cluster, [Node(each.get("CPU", 0), each.get("GPU", 0)) for each in alive])
 
 
 class _Queue(Searcher):

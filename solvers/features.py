@@ -22,8 +22,8 @@ class Features:
         mt, ess, loads, steps = feeder.turbines, feeder.storage, feeder.loads, feeder.rules.steps
         left = (steps - np.arange(steps))[:, None]
         ones = np.ones((steps, 1))
-        demand_kw = loads.demand_kw * loads.consumes
-        served = np.column_stack([demand_kw.mean(axis=0), demand_kw.mean(axis=0) * loads.priority])
+        mean_kw = loads.consumed_kw.mean(axis=0)
+        served = np.column_stack([mean_kw, mean_kw * loads.priority])
         self._served = served / served.sum(axis=0)
 
         # A store reads as its surplus over an even drain, which matters more as time runs out.
@@ -46,7 +46,8 @@ class Features:
         self._total_per_kw = 4 / max(feeder.renewables.p_max_kw.sum(), 1e-300)
         spans = np.ceil(np.array(LOOK_AHEAD) * steps).astype(int) + 1
         self._spans = np.minimum(spans, left)
-        total = demand_kw.sum(axis=1) / demand_kw.sum(axis=1).mean() - 1
+        total_kw = loads.consumed_kw.sum(axis=1)
+        total = total_kw / total_kw.mean() - 1
         ahead = [[total[t : t + span].mean() for span in (1, *spans)] for t in range(steps)]
         clock = [1 - 2 * left / steps, 2 / left, 2 / (1 + steps - left)]
         self._calendar = np.hstack([2 * np.array(ahead), *clock])

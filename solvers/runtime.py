@@ -9,8 +9,7 @@ from typing import Any, Self
 from envs.arrays import Array
 from envs.feeder import Feeder
 from envs.limits import advance, saturate
-from envs.plant import Plant
-from envs.power_flow import LocalPowerFlow
+from envs.plant import local_plant
 from envs.signals import State, initial_state
 from solvers.measurements import MeasurementReader
 from solvers.policy import Policy, load_policy
@@ -43,7 +42,7 @@ class Runtime:
 
     def __init__(self, policy: Policy, safety_filter: bool = True) -> None:
         self.feeder: Feeder = policy.feeder
-        self._plant = Plant(policy.feeder, LocalPowerFlow(policy.feeder))
+        self._plant = local_plant(policy.feeder)
         self._read = MeasurementReader(policy)
         self._controller = policy.controller(self._plant)
         self._screen = Screen(self._plant)

@@ -9,8 +9,7 @@ import yaml
 
 from envs.feeder_builder import build_feeder
 from envs.feeder_settings import FeederSettings
-from envs.plant import Plant
-from envs.power_flow import LocalPowerFlow
+from envs.plant import local_plant
 from envs.scenarios import ScenarioSettings, build_source
 
 CONF = Path(__file__).parents[1] / "conf"
@@ -25,7 +24,7 @@ def feeder_values(name):
 
 def make_plant(name, /, **changes):
     feeder = build_feeder(FeederSettings.parse({**feeder_values(name), **changes}, "feeder."))
-    return Plant(feeder, LocalPowerFlow(feeder))
+    return local_plant(feeder)
 
 
 bundled_plant = cache(make_plant)
@@ -57,4 +56,4 @@ def awkward_plant():
     )
     network = replace(feeder.network, shunt_kw=np.full(36, 0.01), shunt_kvar=np.full(36, 0.3))
     feeder = replace(feeder, loads=loads, network=network)
-    return Plant(feeder, LocalPowerFlow(feeder))
+    return local_plant(feeder)

@@ -77,9 +77,8 @@ def _order(table: Table, counter: int) -> Indices:
     order = np.argsort(counts, kind="stable")
     gaps = np.diff(counts[order])
     if len(gaps):
-        for gap in np.flatnonzero(
-            (gaps == 0) | (np.abs(gaps - np.median(gaps)) > np.median(gaps) / 4)
-        ):
+        usual = np.median(gaps)
+        for gap in np.flatnonzero((gaps == 0) | (np.abs(gaps - usual) > usual / 4)):
             raise table.error(
                 order[gap + 1], counter, ", which repeats or skips one. Count evenly."
             )

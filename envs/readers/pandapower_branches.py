@@ -49,10 +49,8 @@ def transformer_branch(trafo: Element, high: Terminal, low: Terminal) -> Branch:
     if abs(r) > abs(z):
         raise InputError(f"{trafo.place}: vkr_percent exceeds vk_percent. Correct one of them.")
     series = complex(r, math.copysign(math.sqrt(z * z - r * r), z)) / rated_kva * referral
-    iron_kw, idle_kva = (
-        trafo.number("pfe_kw", 0.0),
-        trafo.number("i0_percent", 0.0) / 100 * rated_kva,
-    )
+    iron_kw = trafo.number("pfe_kw", 0.0)
+    idle_kva = trafo.number("i0_percent", 0.0) / 100 * rated_kva
     core = complex(iron_kw, -math.sqrt(max(idle_kva * idle_kva - iron_kw**2, 0))) / referral
 
     high_leg = complex(

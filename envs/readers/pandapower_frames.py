@@ -72,9 +72,8 @@ def read_frames(path: Path) -> tuple[dict[str, list[Element]], float]:
         raise InputError(f"{path}: this is not a pandapower network. {CURE}") from None
     if "bus" not in frames:
         raise InputError(f"{path}: this is not a pandapower network: it has no buses. {CURE}")
-    return frames, Element(path, "the network", 0, {"f_hz": _unwrap(net.get("f_hz"))}).positive(
-        "f_hz", 50.0
-    )
+    whole = Element(path, "the network", 0, {"f_hz": _unwrap(net.get("f_hz"))})
+    return frames, whole.positive("f_hz", 50.0)
 
 
 def _unwrap(value: Any) -> Any:

@@ -106,12 +106,9 @@ class _Reader:
             if any(end.name not in self.circuit.buses for end in ends):
                 open_at[trafo.label] = {end.name for end in ends}
             self._connect(trafo, transformer_branch(trafo, *ends), open_at[trafo.label])
-            if trafo.cells.get("tap_dependency_table") or trafo.cells.get(
-                "tap_dependent_impedance"
-            ):
-                self.remarks["Tap tables, left out in favour of the rated figures"].append(
-                    trafo.label
-                )
+            if any(map(trafo.cells.get, ("tap_dependency_table", "tap_dependent_impedance"))):
+                what = "Tap tables, left out in favour of the rated figures"
+                self.remarks[what].append(trafo.label)
 
     def _connect(self, element: Element, branch: Branch, open_at: set[str]) -> None:
         """Add a branch. One that is open at one end still draws its charging at the other."""

@@ -59,11 +59,8 @@ def _dot(ax: Axes, estimate: Estimate, place: int, colour: str) -> None:
 
 def load_chart(comparison: Comparison) -> Figure:
     """Load restored over time, above the forecast and actual renewable output."""
-    feeder, scenarios, episodes = (
-        comparison.feeder,
-        comparison.scenarios,
-        example_episodes(comparison),
-    )
+    feeder, scenarios = comparison.feeder, comparison.scenarios
+    episodes = example_episodes(comparison)
     ratios = (2, 1) if len(feeder.renewables) else (2,)
     figure, axes = panels(
         len(ratios),
@@ -73,12 +70,12 @@ def load_chart(comparison: Comparison) -> Figure:
         sharey="row",
         height_ratios=ratios,
     )
-    demand_kw = feeder.loads.demand_kw * feeder.loads.consumes
+    demand_kw = feeder.loads.consumed_kw.sum(axis=1)
     for (top, *below), episode in zip(axes.T, episodes, strict=True):
         for name, run in comparison.trajectories.items():
             served_kw = run.outcomes.served_kwh[:, episode] / feeder.rules.step_hours
             stairs(top, comparison, served_kw, **line_style(comparison, name))
-        stairs(top, comparison, demand_kw.sum(axis=1), color="0.5", linestyle=":", label="demand")
+        stairs(top, comparison, demand_kw, color="0.5", linestyle=":", label="demand")
         top.set_title(f"Episode {episode}: a bound of {comparison.bounds[episode]:,.0f} kWh")
         for ax in below:
             online = scenarios.online[episode, :, feeder.units.renewables]

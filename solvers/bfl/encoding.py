@@ -11,12 +11,8 @@ FORECAST_STEPS = 5  # read one by one; the rest of the horizon is read as its me
 
 def encode_observation(feeder: Feeder, observation: Observation) -> Array:
     """Return the inputs, as fractions of ratings: (scenarios, inputs)."""
-    mt, ess, rules, rating_kw = (
-        feeder.turbines,
-        feeder.storage,
-        feeder.rules,
-        feeder.renewables.p_max_kw,
-    )
+    mt, ess, rules = feeder.turbines, feeder.storage, feeder.rules
+    rating_kw = feeder.renewables.p_max_kw
     step, state, available_kw, forecast_kw, online = observation
     steps_left = rules.steps - step
     ahead = np.minimum(np.arange(FORECAST_STEPS), steps_left - 1)

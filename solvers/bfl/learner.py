@@ -26,14 +26,10 @@ class BflLearner:
     def __init__(self, settings: BflSettings, training: Training, shards: Sequence[bytes]) -> None:
         self._settings, self._training, self._iteration = settings, training, 0
         inputs, targets = _episodes(shards, settings.episodes)
-        held_out = int(
-            np.clip(round(settings.validation_fraction * len(inputs)), 1, len(inputs) - 1)
-        )
+        held_out = min(max(round(settings.validation_fraction * len(inputs)), 1), len(inputs) - 1)
         seen = np.concatenate(inputs[held_out:])
-        self._centre, self._spread = (
-            seen.mean(axis=0),
-            np.maximum(seen.std(axis=0), SMALLEST_SPREAD),
-        )
+        self._centre = seen.mean(axis=0)
+        self._spread = np.maximum(seen.std(axis=0), SMALLEST_SPREAD)
         self._validation, self._train = (
             (self._tensor((np.concatenate(inputs[part]) - self._centre) / self._spread),
              self._tensor(np.concatenate(targets[part])))
@@ -55,15 +51,12 @@ class BflLearner:
     def iterate(self) -> dict[str, float]:
         """Pass once over the training pairs, in an order that the seed and the iteration fix."""
         settings, (inputs, targets) = self._settings, self._train
-        rate = (
-            settings.learning_rate * (1 + np.cos(np.pi * self._iteration / settings.iterations)) / 2
-        )
+        fade = 1 + np.cos(np.pi * self._iteration / settings.iterations)
         for group in self._optimiser.param_groups:
-            group["lr"] = float(rate)
+            group["lr"] = float(settings.learning_rate * fade / 2)
         self._iteration += 1
-        order = np.random.default_rng([self._training.seed, self._iteration]).permutation(
-            len(inputs)
-        )
+        rng = np.random.default_rng([self._training.seed, self._iteration])
+        order = rng.permutation(len(inputs))
         total = torch.zeros((), device=inputs.device)
         for rows in torch.as_tensor(order, device=inputs.device).split(settings.batch_size):
             self._optimiser.zero_grad()

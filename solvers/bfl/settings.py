@@ -17,9 +17,7 @@ class BflSettings(LearnerSettings):
     teacher: Literal["mpc", "mpc_budget", "mpc_full"] = "mpc_budget"  # the paper's is mpc
     episodes: int = Field(default=64, ge=2)  # that the teacher plays, validation included
     episodes_per_shard: int = Field(default=4, ge=1)  # a shard is one task's work
-    data_seed: int = Field(
-        default=0, ge=0
-    )  # of the scenarios; trials with other seeds share the data
+    data_seed: int = Field(default=0, ge=0)  # of the scenarios, whatever the trial's seed
 
     validation_fraction: float = Field(default=0.125, gt=0, lt=1)  # of the episodes, held out whole
     hidden: tuple[PositiveInt, ...] = (128, 128)  # the tanh layers' widths

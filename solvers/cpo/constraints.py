@@ -60,7 +60,7 @@ def families(feeder: Feeder, trajectory: Trajectory) -> list[Family]:
     )
 
     # The turbines break their ramp if the next step's demand cannot take their least output.
-    demand_kw = (feeder.loads.demand_kw * feeder.loads.consumes).sum(axis=1)
+    demand_kw = feeder.loads.consumed_kw.sum(axis=1)
     next_kw = np.append(demand_kw[1:], np.inf)[:, None]
     least_kw = _least_next_output(feeder, trajectory).sum(axis=2)
     excess = np.maximum((least_kw - next_kw) / demand_kw.max(), -1).ravel()

@@ -111,10 +111,8 @@ def _network_limits(spaces: Spaces) -> _Limits:
     buses, droop = np.arange(len(feeder.network.buses)), np.arange(len(feeder.droop.units))
     lines = np.flatnonzero(feeder.network.current_limit_kva < np.inf)
     l_max = feeder.network.current_limit_kva[lines] ** 2
-    q_max, q_columns = (
-        feeder.turbines.q_max_kvar[feeder.droop.units],
-        len(buses) + len(lines) + droop,
-    )
+    q_max = feeder.turbines.q_max_kvar[feeder.droop.units]
+    q_columns = len(buses) + len(lines) + droop
     v_min, v_max, ones = rules.v_min_pu**2, rules.v_max_pu**2, np.ones(len(buses))
     groups = [
         ("voltage", buses, buses, -ones / (v_max - v_min), v_min * ones),

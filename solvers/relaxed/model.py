@@ -15,7 +15,7 @@ from envs.arrays import Array, Indices, Mask
 from envs.feeder import Feeder
 from envs.plant import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from envs.signals import State
-from solvers.relaxed.circuit import reduce_network
+from solvers.relaxed.reduction import reduce_network
 
 # Where energy is spare, burning it in slack cones or in storage losses would cost a plan nothing.
 WASTE_PRICE = 0.01  # per kWh, times the mean priority
@@ -46,8 +46,8 @@ class Model:
     """Problem (14), relaxed, for a window's demand. `pose` sets all that else varies."""
 
     def __init__(self, feeder: Feeder, formulation: Formulation, window: slice) -> None:
-        circuit = reduce_network(feeder)
-        self.feeder, self.circuit, self.formulation = feeder, circuit, formulation
+        reduced = reduce_network(feeder)
+        self.feeder, self.reduced, self.formulation = feeder, reduced, formulation
         self._demand_kw = feeder.loads.demand_kw[window]
         self._demand_kvar = feeder.loads.demand_kvar[window]
         self._steps = steps = len(self._demand_kw)
@@ -58,15 +58,15 @@ class Model:
         self._constraints: list[cp.Constraint] = []
         self._waste_kw: list[cp.Expression] = []
         self._overdraft_kw: list[cp.Expression] = []
-        self.branch_kva = np.minimum(circuit.ceiling_kva, circuit.rating_kva * (1 + self._slack))
+        self.branch_kva = np.minimum(reduced.ceiling_kva, reduced.rating_kva * (1 + self._slack))
 
         self.pickup = cp.Variable((steps, len(feeder.loads)))  # ρ
         self.p = cp.Variable((steps, len(feeder.units)))
         self.q = cp.Variable((steps, len(feeder.units)))
         self.charge = cp.Variable((steps, len(feeder.storage)))  # discharge is this plus p
-        self.v = cp.Variable((steps, circuit.nodes))
+        self.v = cp.Variable((steps, reduced.nodes))
         self.flow_p, self.flow_q, self.l = (
-            cp.Variable((steps, len(circuit.parent))) for _ in range(3)
+            cp.Variable((steps, len(reduced.parent))) for _ in range(3)
         )
 
         self._add_network()
@@ -80,19 +80,15 @@ class Model:
         if not formulation.bounding:
             rate -= WASTE_PRICE * mean_priority * sum(self._waste_kw)
             rate -= OVERDRAFT_PRICE * priority.max() * sum(self._overdraft_kw)
-        unit = mean_priority * min(circuit.base_kva, feeder.units.p_max_kw.sum())
+        unit = mean_priority * min(reduced.base_kva, feeder.units.p_max_kw.sum())
         self.score_unit = float(unit * feeder.rules.step_hours)  # of the objective
         self.problem = cp.Problem(cp.Maximize(rate / unit), self._constraints)
 
     def pose(self, outlook: Outlook) -> None:
         """Set the parameters."""
         feeder, state, online = self.feeder, outlook.state, outlook.online
-        mt, ess, units, hours = (
-            feeder.turbines,
-            feeder.storage,
-            feeder.units,
-            feeder.rules.step_hours,
-        )
+        mt, ess, units = feeder.turbines, feeder.storage, feeder.units
+        hours = feeder.rules.step_hours
         steps_after = feeder.rules.steps - outlook.step - self._steps
         share = self._steps / (self._steps + steps_after)
         p_high = online.astype(float)
@@ -134,8 +130,8 @@ class Model:
 
     def _add_network(self) -> None:
         """DistFlow (2) with its cone relaxed, and the voltage and current limits (3) and (4)."""
-        feeder, c, v, size = self.feeder, self.circuit, self.v, self.branch_kva
-        net, units, onto = feeder.network, feeder.units, self.circuit.onto_nodes
+        feeder, c, v, size = self.feeder, self.reduced, self.v, self.branch_kva
+        net, units, onto = feeder.network, feeder.units, self.reduced.onto_nodes
         ends, r, x = np.arange(1, c.nodes), c.resistance * size, c.reactance * size
         node_kva = np.concatenate([[size.max(initial=c.base_kva)], size])
         np.maximum.at(node_kva, c.parent, size)
@@ -186,7 +182,7 @@ class Model:
         online = self._online()[:, units]
         sag_hz = cp.Variable((self._steps, 1))
         band_hz = self._slack * (rules.f_max_hz - rules.f_min_hz)
-        v = self.v[:, self.circuit.node[mt.bus[units]]]
+        v = self.v[:, self.reduced.node[mt.bus[units]]]
         # In terms of d = √v − 1 the cone is v − 1 − 2d ≥ d², whose terms are all small. They are
         # scaled by the slope. A unit that is off holds no voltage: `freed` voids its rows.
         slope = mt.droop_pu[units]

@@ -120,13 +120,13 @@ def _read_plan(model: Model, outlook: Outlook, solution: Any) -> Plan:
         values = solution.primal_vars[variable.id] if variable.size else []
         return np.reshape(values, variable.shape)
 
-    feeder, circuit, droop = model.feeder, model.circuit, model.feeder.droop
+    feeder, reduced, droop = model.feeder, model.reduced, model.feeder.droop
     units, v = feeder.units, read(model.v)
     p_kw, q_kvar = read(model.p) * units.p_max_kw, read(model.q) * units.q_max_kvar
     charge_kw = read(model.charge) * feeder.storage.discharge_max_kw
     gap = v[:, 1:] * read(model.l) - read(model.flow_p) ** 2 - read(model.flow_q) ** 2
-    gap *= (model.branch_kva / circuit.base_kva) ** 2
-    planned_pu = np.sqrt(np.maximum(v[:, circuit.node[units.bus[droop.units]]], 0))
+    gap *= (model.branch_kva / reduced.base_kva) ** 2
+    planned_pu = np.sqrt(np.maximum(v[:, reduced.node[units.bus[droop.units]]], 0))
     droop_gap = planned_pu - (1 - droop.pu_per_kvar * q_kvar[:, droop.units])
     return Plan(
         value=float(solution.opt_val) * model.score_unit,
@@ -134,6 +134,6 @@ def _read_plan(model: Model, outlook: Outlook, solution: Any) -> Plan:
         command=Command(read(model.pickup).clip(0, 1), p_kw, q_kvar),
         charge_kw=charge_kw,
         discharge_kw=p_kw[:, units.storage] + charge_kw,
-        cone_gap=np.pad(gap, ((0, 0), (0, 1)))[:, circuit.branch],  # branch -1 reads the zeros
+        cone_gap=np.pad(gap, ((0, 0), (0, 1)))[:, reduced.branch],  # branch -1 reads the zeros
         droop_gap_pu=droop_gap * outlook.online[:, droop.units],
     )

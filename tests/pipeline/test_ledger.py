@@ -3,12 +3,14 @@ import json
 import pytest
 
 from envs.errors import InputError
-from pipeline import work
+from pipeline import jobs
 from pipeline.composition import compose
 from pipeline.ledger import Ledger, TrialRecord
+from pipeline.run_records import sweep_run
 from pipeline.store import Store
 from pipeline.sweep_config import SweepConfig
-from pipeline.trial import Row, Standing
+from pipeline.trial import Row
+from pipeline.validation import Standing
 from solvers.baselines import BaselineSettings
 from tests.feeders import bundled_plant, make_plant, make_source
 
@@ -17,7 +19,7 @@ def opened(store, *arguments, inputs=None):
     config = SweepConfig.parse(compose(arguments, SweepConfig))
     ledger = Ledger.locate(store, config)
     ledger.open(config, inputs or {})
-    return ledger
+    return ledger.begin()
 
 
 def test_a_version_1_trial_record_opens_whole(tmp_path):
@@ -42,7 +44,7 @@ def test_resuming_finds_the_feeders_latest_sweep_and_checks_it(tmp_path):
     latest = opened(store, "name=../a b", inputs={"weather": "x"})
     opened(store, "feeder=36")
     assert [path.name for path in tmp_path.iterdir()] == ["store"]
-    assert opened(store, "resume=true", "cluster.cpus=1", inputs={"weather": "x"}).id == latest.id
+    assert opened(store, "resume=true", "cluster.cpus=1", inputs={"weather": "x"}) == latest
     with pytest.raises(InputError, match='weather was "x" and is now "y"'):
         opened(store, "resume=true", inputs={"weather": "y"})
     with pytest.raises(InputError, match="no such sweep"):
@@ -63,17 +65,17 @@ def test_a_result_is_reused_only_if_nothing_behind_it_changed(tmp_path):
     def key(plant, seed=0, name="mpc", **settings):
         scenarios = make_source(plant).draw("test", 1, seed)
         mpc = BaselineSettings(**settings)
-        return work.baseline_jobs(name, plant.feeder, scenarios, mpc, False)[0].key
+        return jobs.baseline_jobs(name, plant.feeder, scenarios, mpc, False)[0].key
 
     plant = bundled_plant("36")
     assert key(plant) == key(make_plant("36", name="renamed"))
     changed = [key(plant, 1), key(plant, window=3), key(plant, name="mpc_full")]
     assert len({key(plant), key(make_plant("36", leeway=0.1)), *changed}) == 5
 
-    store, good = Store(str(tmp_path)), work.pack({"bound": [1.0]})
+    store, good = Store(str(tmp_path)), jobs.pack({"bound": [1.0]})
     store.write("cut", good[:-1])
-    assert store.cached("cut", lambda: good) == good
-    assert store.cached("cut", lambda: pytest.fail("made again")) == good
+    assert jobs.Job("cut", lambda: good, ()).result(store) == good
+    assert jobs.Job("cut", lambda: pytest.fail("made again"), ()).result(store) == good
 
 
 def test_violation_free_policies_rank_first():
@@ -83,3 +85,28 @@ def test_violation_free_policies_rank_first():
 def test_a_trial_keeps_a_safe_policy_but_not_one_that_has_barely_trained():
     assert Standing(0.997, 0, 0).worth > Standing(0.998, 4, 0.01).worth
     assert Standing(0.95, 100, 1).worth > Standing(0.43, 0, 0).worth
+
+
+def test_a_name_stays_free_until_its_sweep_begins(tmp_path):
+    store, config = Store(str(tmp_path)), SweepConfig.parse(compose(["name=a"], SweepConfig))
+    first = Ledger.locate(store, config)
+    first.open(config, {})
+    with pytest.raises(InputError, match="running now"):
+        opened(store, "name=a")
+    del first
+    opened(store, "name=a")
+    with pytest.raises(InputError, match="that sweep exists"):
+        opened(store, "name=a")
+
+
+def test_no_record_holds_a_password(tmp_path, monkeypatch):
+    arguments = ["tracking.uri=postgresql://me:s3/cr@t@db/x", "cluster.storage=s3://id:s3cret@b/p"]
+    monkeypatch.setattr("sys.argv", ["sweep", *arguments])
+    store = Store(str(tmp_path))
+    sweep_id = opened(store, "name=a", *arguments)
+    run = sweep_run(SweepConfig.parse(compose(arguments, SweepConfig)), "a", "running")
+    files = (store.read("sweeps/a/sweep.json"), run.artifacts("")["config.yaml"])
+    for text in (run.tags["relight.command"], *(content.decode() for content in files)):
+        assert "postgresql://me:***@db/x" in text
+        assert "s3://id:***@b/p" in text
+    assert opened(store, "name=a", "resume=true", *arguments) == sweep_id

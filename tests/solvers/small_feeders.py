@@ -6,8 +6,7 @@ import numpy as np
 
 from envs.feeder import Loads
 from envs.network import Network
-from envs.plant import Plant
-from envs.power_flow import LocalPowerFlow
+from envs.plant import local_plant
 from tests.feeders import make_plant
 
 
@@ -19,7 +18,7 @@ def _on_network(template, network, loads, buses):
         for group in ("turbines", "storage", "renewables")
     }
     feeder = replace(template, network=network, loads=loads, **moved)
-    return Plant(feeder, LocalPowerFlow(feeder))
+    return local_plant(feeder)
 
 
 def _network(parent, **figures):

@@ -3,9 +3,9 @@ import pytest
 
 from envs.arrays import take
 from envs.signals import initial_state, net_demand
-from solvers.relaxed.circuit import base_kva, reduce_network
 from solvers.relaxed.model import Formulation, Outlook
 from solvers.relaxed.planner import ATTEMPTS, Planner
+from solvers.relaxed.reduction import base_kva, reduce_network
 from tests.feeders import bundled_plant, make_source
 from tests.solvers.small_feeders import random_plant, two_bus_plant
 
@@ -55,7 +55,7 @@ def test_a_tight_plan_is_a_power_flow_of_the_whole_network(seed):
 
 def test_merged_buses_leave_the_impedance_of_every_path():
     feeder = bundled_plant("141").feeder
-    network, circuit = feeder.network, reduce_network(feeder)
+    network, reduced = feeder.network, reduce_network(feeder)
 
     def path_sums(parents, values):
         sums = [0.0]
@@ -65,8 +65,8 @@ def test_merged_buses_leave_the_impedance_of_every_path():
 
     used = np.concatenate([feeder.loads.bus, feeder.units.bus])
     whole = path_sums(network.parent[1:], network.resistance[1:])[used]
-    reduced = path_sums(circuit.parent, circuit.resistance)[circuit.node[used]]
-    assert circuit.nodes < len(network.buses) - 20
+    reduced = path_sums(reduced.parent, reduced.resistance)[reduced.node[used]]
+    assert reduced.nodes < len(network.buses) - 20
     # The line from the empty substation bus is idle, and drops out of every path.
     assert reduced == pytest.approx(whole - network.resistance[1], rel=1e-12)
 

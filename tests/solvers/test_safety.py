@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from envs.limits import advance, saturate
-from envs.plant import VIOLATION_KINDS, Plant, observe
-from envs.power_flow import LocalPowerFlow
+from envs.plant import VIOLATION_KINDS, local_plant, observe
 from envs.rollout import rollout
 from envs.signals import Command, Decision, initial_state, net_demand
 from solvers.decoded_policy import untrained
@@ -58,7 +57,7 @@ def rated_lines():
     feeder = bundled_plant("33").feeder
     network = replace(feeder.network, current_limit_kva=np.full(33, 600.0))
     feeder = replace(feeder, network=network)
-    return Plant(feeder, LocalPowerFlow(feeder))
+    return local_plant(feeder)
 
 
 def unlike_droop_units():

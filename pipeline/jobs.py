@@ -15,8 +15,7 @@ import envs
 from envs.arrays import take
 from envs.feeder import Feeder
 from envs.feeder_record import fingerprint
-from envs.plant import Plant, observe
-from envs.power_flow import LocalPowerFlow
+from envs.plant import Plant, local_plant, observe
 from envs.rollout import rollout
 from envs.scenarios import Scenarios, ScenarioSource
 from envs.signals import Controller, initial_state
@@ -39,10 +38,13 @@ class Job(NamedTuple):
     function: Callable[..., bytes]
     arguments: tuple[Any, ...]
 
-
-def local_plant(feeder: Feeder) -> Plant:
-    """Return a plant that solves its power flows in this process."""
-    return Plant(feeder, LocalPowerFlow(feeder))
+    def result(self, store: Store) -> bytes:
+        """Return the stored file, making and storing it first if it is missing or damaged."""
+        content = store.read_tensors(self.key)
+        if content is None:
+            content = self.function(*self.arguments)
+            store.write(self.key, content)
+        return content
 
 
 @cache

@@ -13,7 +13,7 @@ SMALLEST_SCALE = 1e-4  # of the base power; keeps a branch that carries next to 
 
 
 @dataclass(frozen=True, eq=False)
-class Circuit:
+class ReducedNetwork:
     """An exact equivalent of a network. Node 0 is the root, and branch k feeds node k + 1.
 
     Buses joined by an idle or ideal line share a node. Lines in series through empty buses
@@ -49,7 +49,7 @@ def base_kva(feeder: Feeder) -> float:
     return float(np.maximum(feeder.loads.demand_kw, 0).sum(axis=1).max())
 
 
-def reduce_network(feeder: Feeder) -> Circuit:
+def reduce_network(feeder: Feeder) -> ReducedNetwork:
     """Merge away what carries nothing, without changing any power flow."""
     net, drawn = feeder.network, _largest_bus_current(feeder)
     ceiling = _largest_line_current(feeder, drawn)
@@ -78,7 +78,7 @@ def reduce_network(feeder: Feeder) -> Circuit:
             series[k] += impedance[j]
             rating[k] = min(rating[k], net.current_limit_kva[j])
     base = base_kva(feeder)
-    return Circuit(
+    return ReducedNetwork(
         base_kva=base,
         node=node[head],
         branch=branch,

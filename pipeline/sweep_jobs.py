@@ -1,0 +1,56 @@
+"""All that a sweep computes beside its trials: bounds, baselines and BFL's data."""
+
+from envs.arrays import take
+from envs.errors import InputError
+from pipeline import packing
+from pipeline.comparison import Comparison
+from pipeline.jobs import Job, bfl_job, bound_jobs, shard_jobs
+from pipeline.problem import Problem
+from pipeline.rivals import Rivals
+from pipeline.tasks import Tasks
+from pipeline.validation import Judge
+from solvers.bfl.settings import BflSettings
+from solvers.policy import Policy
+
+
+class SweepJobs:
+    """Queues every job at once, starting with those that the trials need."""
+
+    def __init__(self, problem: Problem, tasks: Tasks) -> None:
+        config, source, sweep = problem.config, problem.source, problem.config.sweep
+        self._source, self._tasks, self._baselines = source, tasks, sweep.baselines
+        count = max(sweep.screening_episodes, sweep.validation_episodes)
+        self._validation = source.draw("validation", count, sweep.scenario_seed)
+        rated = take(self._validation, slice(sweep.validation_episodes))
+        self._bounds = tasks.submit("bounds", bound_jobs(source.feeder, rated))
+        self._dataset: list[Job] = []
+        if isinstance(config.algo, BflSettings):
+            self._dataset = tasks.submit("dataset", shard_jobs(source, config.algo, config.mpc))
+
+        test = source.draw("test", sweep.test_episodes, sweep.scenario_seed)
+        self._rivals = Rivals(tasks, source, test, sweep.baselines, config.mpc, sweep.mpc_episodes)
+        self._bfl: list[Job] = []
+        if "bfl" in sweep.baselines:
+            shards = tasks.submit("baselines", shard_jobs(source, sweep.bfl, config.mpc))
+            job = bfl_job(source, sweep.bfl, config.mpc, tasks.store)
+            self._bfl = tasks.submit("baselines", [job], after=shards)
+
+    def judge(self) -> Judge:
+        """Wait for what the trials need, and return their judge."""
+        self._tasks.results(self._dataset)
+        judge = Judge(self._source, self._validation, self._tasks.bounds(self._bounds))
+        if judge.bounds.sum() <= 0:
+            raise InputError(
+                f"feeder {self._source.feeder.name}: the bound is not above zero, so no load is "
+                "worth restoring. Check the devices, priorities and costs with pipeline.check."
+            )
+        return judge
+
+    def test(self, winner: Policy) -> tuple[dict[str, Policy], Comparison]:
+        """Wait for the baselines; return every policy by name, and the comparison of all."""
+        policies = {"policy": winner}
+        for content in self._tasks.results(self._bfl):
+            tensors = packing.unpack(content)
+            policies["bfl"] = packing.policy_from_tensors(tensors, "the BFL baseline")
+        names = ["policy", "untrained", *dict.fromkeys(self._baselines)]
+        return policies, self._rivals.compare(names, policies)
