@@ -1,17 +1,14 @@
 """One update of `cpo_paper`, and its QCLP in CVXPY."""
 
 import resource
-import sys
 import time
 from typing import Any
 from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 
-from benchmarks.measuring import problem
+from benchmarks.measuring import problem, spread
 from envs.arrays import Array
 from solvers.learner import Training
 from solvers.paper.learner import PaperLearner
@@ -29,24 +26,16 @@ def measure() -> dict[str, float]:
     An update counts all of a step: sampling, power flows, the QCLP, Δθ and the plant. CVXPY gets
     the QCLP in output space too, which is far smaller than the paper's in parameter space.
     """
-    torch.set_num_threads(1)
-    figures = {}
-    with threadpool_limits(1):
-        runs = {name: _train(name, episodes) for name, episodes in EPISODES.items()}
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        figures["peak_memory_mb"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
-        for name, (seconds, problems) in runs.items():
-            low, median, high = np.percentile(1e3 * seconds, [10, 50, 90])
-            ours, theirs = 1e3 * np.median([_compare(*each) for each in problems], axis=0)
-            figures |= {
-                f"update_ms_{name}": median,
-                f"update_ms_{name}.p10": low,
-                f"update_ms_{name}.p90": high,
-                f"qclp_ms_{name}": ours,
-                f"cvxpy_ms_{name}": theirs,
-                f"cvxpy_over_qclp_{name}": theirs / ours,
-            }
-    return {key: float(value) for key, value in figures.items()}
+    runs = {name: _train(name, episodes) for name, episodes in EPISODES.items()}
+    figures = {"peak_memory_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+    for name, (seconds, problems) in runs.items():
+        ours, theirs = 1e3 * np.median([_compare(*each) for each in problems], axis=0)
+        figures |= spread(f"update_ms_{name}", seconds.tolist(), 1e3) | {
+            f"qclp_ms_{name}": ours,
+            f"cvxpy_ms_{name}": theirs,
+            f"cvxpy_over_qclp_{name}": theirs / ours,
+        }
+    return figures
 
 
 def _train(name: str, episodes: int) -> tuple[Array, list[Any]]:

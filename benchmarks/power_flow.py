@@ -17,7 +17,7 @@ from envs.signals import net_demand
 from solvers.decoded_policy import untrained
 
 BATCH = 1024
-ROUNDS = 15
+ROUNDS = 31
 METHODS = ("iterative_current", "newton_raphson")  # its linear methods do not reach 1e-8
 
 
@@ -41,18 +41,20 @@ def measure() -> dict[str, float]:
         "islanded": small[0],
         "adjoint": small[1],
         "1197": large[0],
+        "1197_adjoint": large[1],
     }
     times = in_turns({**works, "pandapower": single}, ROUNDS)
     figures = spread("pandapower_us", times.pop("pandapower"), 1e6)
     for name, seconds in times.items():
         figures |= spread(f"{name}_us", seconds, 1e6 / BATCH)
     fastest = min(figures[f"{method}_us"] for method in METHODS)
-    per_bus_and_sweep = [figures["islanded_us"] / small[2], figures["1197_us"] / large[2]]
+    work = large[2] / small[2]
     return figures | {
         "power_grid_model_over_ours": fastest / figures["ours_us"],
         "power_grid_model_over_islanded": fastest / figures["islanded_us"],
         "adjoint_over_forward": figures["adjoint_us"] / figures["islanded_us"],
-        "per_bus_and_sweep_1197_over_141": per_bus_and_sweep[1] / per_bus_and_sweep[0],
+        "per_bus_and_sweep_1197_over_141": figures["1197_us"] / figures["islanded_us"] / work,
+        "the_same_for_the_adjoint": figures["1197_adjoint_us"] / figures["adjoint_us"] / work,
     }
 
 

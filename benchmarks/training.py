@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,26 +13,27 @@ from envs.arrays import take
 from envs.rollout import rollout
 from pipeline.ppo.learner import PpoLearner
 from pipeline.ppo.settings import PpoSettings
-from pipeline.trial import Judge
+from pipeline.validation import Judge
 from solvers.baselines import BaselineSettings, baseline_controller
 from solvers.bound import bounds
-from solvers.cpo.learner import CpoLearner
+from solvers.cpo.learner import PREFERENCE_WIDTH, CpoLearner
 from solvers.cpo.settings import CpoSettings
 from solvers.learner import Learner, Training
 
 SEEDS = range(5)
-PPO_SEEDS = range(3)
 PPO_ALLOWANCE = 30  # times CPO's time to 0.95
 LEARNING_RATES = (0.001, 0.003, 0.01)  # Adam gets the best of these
 PENALTY = 1.0  # per unit of a row beyond its margin; the reward is a part of all demand's value
-PATIENCE_SECONDS = 10
+PATIENCE_SECONDS = 15
 
 
 class AdamLearner(CpoLearner):
     """The same network, episodes and gradients, with a penalty in place of the QCLP."""
 
-    def __init__(self, learning_rate: float, training: Training) -> None:
+    def __init__(self, learning_rate: float, boost: float, training: Training) -> None:
+        """The preferences' steps are `boost` times as long, as CPO's wider Gaussian allows."""
         super().__init__(CpoSettings(), training)
+        self.width, self._boost = 1.0, boost
         self._adam = torch.optim.Adam(self.weights, learning_rate, maximize=True)
 
     def iterate(self) -> dict[str, float]:
@@ -40,9 +43,32 @@ class AdamLearner(CpoLearner):
         gradients = self.simulator.gradients(self.weights, sample, broken)
         for layer, gradient in zip(self.weights, gradients, strict=True):
             layer.grad = gradient[0] - PENALTY * gradient[1:].sum(dim=0)
+        preferences = self.weights[-1][self.simulator.decoder.preferences]
+        before = preferences.clone()
         self._adam.step()
+        preferences.lerp_(before, 1 - self._boost)
         self.update += 1
         return {}
+
+
+def _tuned_ppo(training: Training) -> PpoLearner:
+    """Return the quickest PPO to 0.95 that we found: half the batch, and wider preferences."""
+    learner = PpoLearner(PpoSettings(episodes=64), training)
+    learner.module.pi.log_std.data[learner.env.decoder.preferences] += math.log(3)
+    return learner
+
+
+class Check(NamedTuple):
+    """A policy's standing after some training time."""
+
+    seconds: float
+    score_ratio: float
+    violations: int
+
+
+def _time_to(target: float, checks: Sequence[Check]) -> float:
+    reached = (c.seconds for c in checks if c.score_ratio >= target and not c.violations)
+    return next(reached, math.inf)
 
 
 def measure() -> dict[str, float]:
@@ -50,37 +76,43 @@ def measure() -> dict[str, float]:
     plant, source = problem("141_priority")
     validation = source.draw("validation", 16, 0)
     judge = Judge(source, validation, bounds(plant.feeder, validation))
+    mpc, day = baseline_controller("mpc", plant, BaselineSettings()), take(validation, slice(1))
 
-    def race(learner: Learner, targets: Sequence[float], limit: float) -> tuple[list[float], float]:
-        """Return the time to each target, infinite if missed, and the best ratio."""
-        reached, spent, best = [math.inf] * len(targets), 0.0, 0.0
-        while math.isinf(reached[-1]) and spent < limit:
+    def race(learner: Learner, target: float, patience: float = PATIENCE_SECONDS) -> list[Check]:
+        checks: list[Check] = []
+        spent = 0.0
+        while spent < patience and math.isinf(_time_to(target, checks)):
             spent += cpu_seconds(learner.iterate)
             standing = judge.standing(learner.policy(), plant)
-            best = max(best, standing.score_ratio)
-            for number, target in enumerate(targets):
-                if standing.score_ratio >= target and not standing.violations:
-                    reached[number] = min(reached[number], spent)
-        return reached, best
+            checks.append(Check(spent, standing.score_ratio, standing.violations))
+        return checks
 
-    CpoLearner(CpoSettings(), Training(plant, source, 0)).iterate()  # loads the kernels
+    first = Training(plant, source, 0)
+    for learner in (CpoLearner(CpoSettings(), first), AdamLearner(1, 1, first), _tuned_ppo(first)):
+        learner.iterate()  # loads the kernels and the libraries
     trainings = [Training(plant, source, seed) for seed in SEEDS]
-    cpo = [race(CpoLearner(CpoSettings(), t), (0.95, 0.99), PATIENCE_SECONDS)[0] for t in trainings]
-    figures = spread("cpo_to_0.95_s", [each[0] for each in cpo])
-    figures |= spread("cpo_to_0.99_s", [each[1] for each in cpo])
-
-    mpc, day = baseline_controller("mpc", plant, BaselineSettings()), take(validation, slice(1))
-    figures |= spread("mpc_episode_s", in_turns({"": lambda: rollout(plant, mpc, day)}, 3)[""])
-    figures["cpo_to_0.99_in_mpc_episodes"] = figures["cpo_to_0.99_s"] / figures["mpc_episode_s"]
-
+    cpo, ppo, tuned, mpc_seconds = [], [], [], []
+    for training in trainings:  # in turns, so that all meet the same machine
+        cpo.append(race(CpoLearner(CpoSettings(), training), 0.99))
+        ppo.append(race(PpoLearner(PpoSettings(), training), 0.95))
+        tuned.append(race(_tuned_ppo(training), 0.95))
+        mpc_seconds += in_turns({"mpc": lambda: rollout(plant, mpc, day)}, 1)["mpc"]
     adam = [
-        [race(AdamLearner(rate, t), [0.99], PATIENCE_SECONDS / 2)[0][0] for t in trainings]
-        for rate in LEARNING_RATES
+        [_time_to(0.99, race(AdamLearner(rate, boost, t), 0.99, patience=2)) for t in trainings]
+        for rate, boost in product(LEARNING_RATES, (1, PREFERENCE_WIDTH))
     ]
-    figures |= spread("adam_to_0.99_s", min(adam, key=lambda seconds: float(np.median(seconds))))
-    figures["adam_over_cpo"] = figures["adam_to_0.99_s"] / figures["cpo_to_0.99_s"]
 
+    figures = spread("mpc_episode_s", mpc_seconds)
+    for name, target, runs in (
+        ("cpo", 0.95, cpo), ("cpo", 0.99, cpo), ("ppo", 0.95, ppo), ("tuned_ppo", 0.95, tuned)
+    ):  # fmt: skip
+        figures |= spread(f"{name}_to_{target}_s", [_time_to(target, checks) for checks in runs])
+    figures |= spread("adam_to_0.99_s", min(adam, key=lambda seconds: float(np.median(seconds))))
     allowed = PPO_ALLOWANCE * figures["cpo_to_0.95_s"]
-    ppo = [race(PpoLearner(PpoSettings(), trainings[seed]), [0.95], allowed) for seed in PPO_SEEDS]
-    figures |= {"ppo_allowed_s": allowed} | spread("ppo_to_0.95_s", [each[0][0] for each in ppo])
-    return figures | spread("ppo_best_ratio", [each[1] for each in ppo])
+    best = [max(c.score_ratio for c in checks if c.seconds <= allowed) for checks in ppo]
+    return (figures | spread("ppo_ratio_in_its_allowance", best)) | {
+        "cpo_to_0.99_in_mpc_episodes": figures["cpo_to_0.99_s"] / figures["mpc_episode_s"],
+        "adam_over_cpo": figures["adam_to_0.99_s"] / figures["cpo_to_0.99_s"],
+        "ppo_over_cpo": figures["ppo_to_0.95_s"] / figures["cpo_to_0.95_s"],
+        "tuned_ppo_over_cpo": figures["tuned_ppo_to_0.95_s"] / figures["cpo_to_0.95_s"],
+    }
