@@ -80,7 +80,9 @@ def test_a_worse_sweep_with_a_failed_trial_does_not_displace_the_best(swept):
     folder, _ = swept
     # A policy trained without storage has the wrong shape for the sweep's feeder.
     space = "sweep.space={seed:0,feeder:{storage:[[],[{bus:704},{bus:710}]]}}"
-    output = run(folder, "sweep", *SMALL, space, "algo.trust_region=1e-6", "name=worse")
+    # On so short a day even an untrained `cpo` is at the bound; `cpo_paper` starts far below it.
+    worse = [*FEEDER, "sweep=smoke", "algo=cpo_paper", "sweep.test_episodes=2", "cluster.cpus=1"]
+    output = run(folder, "sweep", *worse, space, "name=worse")
     failed, finished = sorted(runs(folder, "trial", "worse"), key=lambda each: each.info.status)
     assert (failed.info.status, finished.info.status) == ("FAILED", "FINISHED")
     assert "ValueError" in failed.data.tags["relight.error"]

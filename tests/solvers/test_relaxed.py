@@ -65,10 +65,10 @@ def test_merged_buses_leave_the_impedance_of_every_path():
 
     used = np.concatenate([feeder.loads.bus, feeder.units.bus])
     whole = path_sums(network.parent[1:], network.resistance[1:])[used]
-    reduced = path_sums(reduced.parent, reduced.resistance)[reduced.node[used]]
+    merged = path_sums(reduced.parent, reduced.resistance)[reduced.node[used]]
     assert reduced.nodes < len(network.buses) - 20
     # The line from the empty substation bus is idle, and drops out of every path.
-    assert reduced == pytest.approx(whole - network.resistance[1], rel=1e-12)
+    assert merged == pytest.approx(whole - network.resistance[1], rel=1e-12)
 
 
 def test_the_secant_closes_the_droop_gap_to_that_of_the_hull():
