@@ -14,6 +14,7 @@ NAMES = (
     "decisions",
     "mpc_overhead",
     "paper_update",
+    "startup",
     "parallel",
     "sweep",
 )

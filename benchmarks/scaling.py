@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.measuring import cpu_seconds, problem, spread
-from solvers.cpo.learner import OPENING, CpoLearner
+from solvers.cpo.learner import CpoLearner
 from solvers.cpo.settings import CpoSettings
 from solvers.learner import Training
 
@@ -23,7 +23,7 @@ def _updates(name: str) -> tuple[list[float], float]:
     CpoLearner(CpoSettings(episodes=2), training).iterate()  # loads the kernels
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, learner = _resident_mb("VmRSS"), CpoLearner(CpoSettings(), training)
-    learner.update = len(OPENING)  # past the small batches
+    learner.update = 2 * learner.settings.fisher_period  # past the opening's small batches
     return [cpu_seconds(learner.iterate) for _ in range(UPDATES)], _resident_mb("VmHWM") - before
 
 
