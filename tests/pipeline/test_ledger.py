@@ -1,16 +1,20 @@
 import json
+import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 from envs.errors import InputError
 from pipeline import jobs
 from pipeline.composition import compose
 from pipeline.ledger import Ledger, TrialRecord
+from pipeline.problem import read_problem
 from pipeline.run_records import sweep_run
 from pipeline.store import Store
 from pipeline.sweep_config import SweepConfig
-from pipeline.trial import Row
-from pipeline.validation import Standing
+from pipeline.trial import Assignment, Row, Shared, Trial
+from pipeline.validation import Judge, Standing
 from solvers.baselines import BaselineSettings
 from tests.feeders import bundled_plant, make_plant, make_source
 
@@ -36,6 +40,27 @@ def test_a_version_1_trial_record_opens_whole(tmp_path):
     )
     assert list(Ledger(store, "a").trials()) == [expected]
     assert expected.name == "03 gamma=0.9"
+
+
+def test_a_version_1_sweep_goes_on_from_its_checkpoint(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "storage/v1", tmp_path, dirs_exist_ok=True)
+    arguments = "feeder=36 feeder.steps=6 sweep=smoke sweep.test_episodes=2 name=a resume=true"
+    arguments += " algo.episodes=8 algo.iterations=200 algo.report_every=10 algo.hidden=[4]"
+    config = SweepConfig.parse(compose(arguments.split(), SweepConfig))
+    problem, store = read_problem(config), Store(str(tmp_path))
+    ledger = Ledger.locate(store, config)
+    ledger.open(config, problem.inputs())
+    (record,) = ledger.trials()
+
+    judge = Judge(problem.source, problem.source.draw("validation", 2, 0), np.ones(2))
+    assignment = Assignment(config.algo, config.mpc, 1, ledger.checkpoint(record.number), None)
+    trial = Trial(assignment, Shared(judge, store, "cpu", None))
+    stopped_at, score = trial.iteration, trial.history[-1].metrics["train/score"]
+    assert stopped_at >= 10
+    assert trial.best.score_ratio > 0.999
+    trial.advance()
+    assert [row.step for row in trial.history] == list(range(stopped_at + 11))
+    assert trial.history[-1].metrics["train/score"] == pytest.approx(score, rel=0.2)
 
 
 def test_resuming_finds_the_feeders_latest_sweep_and_checks_it(tmp_path):
