@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NoReturn, TypeVar
@@ -28,6 +29,7 @@ def run(main: Callable[[ConfigType], int | None], schema: type[ConfigType], usag
     if {"-h", "--help"} & set(arguments):
         print(usage.strip())
         sys.exit(0)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from pipeline.composition import compose
         from pipeline.config import to_yaml

@@ -51,7 +51,8 @@ def to_yaml(config: Config) -> str:
 
 def without_passwords(text: str) -> str:
     """Return `text` with the password of each URI in it hidden, for records that others read."""
-    return re.sub(r"(://[^\s/:@]*:)\S*@", r"\1***@", text)
+    text = re.sub(r"(://[^\s/:]*:)\S*@", r"\1***@", text)
+    return re.sub(r"(?i)([?&](?:password|passwd|pwd)=)[^\s&']*", r"\1***", text)
 
 
 def flatten(

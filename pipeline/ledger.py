@@ -58,7 +58,6 @@ class Ledger:
         self.store, self.name = store, name
         self.folder = f"sweeps/{quote(name, safe='')}"
         self._lock = store.lock(f"{self.folder}/sweep")
-        self._sweep: dict[str, Any] = {}
 
     @classmethod
     def locate(cls, store: Store, config: SweepConfig) -> "Ledger":
@@ -77,8 +76,8 @@ class Ledger:
             )
         return cls(store, max(ours, key=lambda sweep: sweep["started"])["name"])
 
-    def open(self, config: SweepConfig, inputs: Mapping[str, Any]) -> None:
-        """Take the name, or check that the sweep to resume has the same config and `inputs`."""
+    def open(self, config: SweepConfig, inputs: Mapping[str, Any]) -> str:
+        """Begin the sweep, or check that it has its old config and `inputs`; return its id."""
         try:
             self._lock.acquire(timeout=0)
         except Timeout:
@@ -96,7 +95,7 @@ class Ledger:
             sweep = {"id": uuid.uuid4().hex, "name": self.name, "started": time.time()}
             values["tracking"]["uri"] = without_passwords(config.tracking.uri)
             values["cluster"]["storage"] = without_passwords(config.cluster.storage)
-            sweep |= {"config": values, "inputs": inputs}
+            self._write(f"{self.folder}/sweep.json", sweep | {"config": values, "inputs": inputs})
         elif not config.resume:
             raise InputError(
                 f"name={self.name}: that sweep exists. Add resume=true, or choose another name."
@@ -106,12 +105,11 @@ class Ledger:
             stored = SweepConfig.parse(sweep["config"]).model_dump(mode="json")
             self._refuse_changes(stored, values)
             self._refuse_changes(sweep["inputs"], inputs)
-        self._sweep = sweep
+        return str(sweep["id"])
 
-    def begin(self) -> str:
-        """Write the opened sweep's record, and return its id. Until then, its name stays free."""
-        self._write(f"{self.folder}/sweep.json", self._sweep)
-        return str(self._sweep["id"])
+    def withdraw(self) -> None:
+        """Free the name of a sweep that has just been begun, and cannot start."""
+        self.store.delete(f"{self.folder}/sweep.json")
 
     def _refuse_changes(self, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
         old, new = dict(flatten(before)), dict(flatten(now))

@@ -1,9 +1,7 @@
 """A whole sweep, from a valid problem to a registered winner."""
 
-import contextlib
 import sys
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 
 from envs.errors import InputError
@@ -29,16 +27,22 @@ def run_sweep(problem: Problem) -> int:
     """Run or resume the sweep, print its results, and return the exit code."""
     config, started = problem.config, time.monotonic()
     store = Store(config.cluster.storage)
-    with _writing_to(store):
+    with store.first_use():
         ledger = Ledger.locate(store, config)
-        ledger.open(config, problem.inputs())
+        sweep_id = ledger.open(config, problem.inputs())
 
     with Progress() as progress, Tasks(config.cluster, store, progress) as tasks:
         _announce(problem, ledger.name, progress)
-        placement, jobs = tasks.placement(), SweepJobs(problem, tasks)
-        client = tracking.connect(config.tracking)  # it takes seconds, in which the jobs run
-        with _writing_to(store):
-            sweep_id = ledger.begin()
+        try:
+            placement, jobs = tasks.placement(), SweepJobs(problem, tasks)
+            client = tracking.connect(config.tracking)  # it takes seconds, in which the jobs run
+        except InputError:
+            if not config.resume:
+                ledger.withdraw()
+            raise
+        except (KeyboardInterrupt, SystemExit):  # while it starts, Ray turns SIGTERM into an exit
+            _say_how_to_go_on("Stopped.", ledger.name, progress)
+            return INTERRUPTED
         experiment = registry.model_name(config.feeder.name)
         recorder = Recorder(client, experiment, sweep_id, progress.say)
         recorder.record(sweep_run(config, ledger.name, "running"))
@@ -61,8 +65,7 @@ def run_sweep(problem: Problem) -> int:
             recorder.flush(PATIENCE_WHEN_STOPPING)
             if not (stopped or isinstance(error, TaskError)):
                 raise
-            reason = "Stopped." if stopped else error
-            progress.say(f"{reason}\nTo go on:\n  {next_commands.resume(ledger.name)}")
+            _say_how_to_go_on("Stopped." if stopped else error, ledger.name, progress)
             return INTERRUPTED if stopped else 1
 
     if publication is None:
@@ -79,15 +82,8 @@ def run_sweep(problem: Problem) -> int:
     return 0
 
 
-@contextlib.contextmanager
-def _writing_to(store: Store) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"cluster.storage={store.location}: {error}. Give a folder or bucket that you can "
-            "write to."
-        ) from None
+def _say_how_to_go_on(reason: object, name: str, progress: Progress) -> None:
+    progress.say(f"{reason}\nTo go on:\n  {next_commands.resume(name)}")
 
 
 def _announce(problem: Problem, name: str, progress: Progress) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib
 import logging
 import os
 import signal
@@ -37,6 +38,7 @@ def ray_session(cluster: ClusterSettings) -> Iterator[Path]:
         try:
             if cluster.address is None:
                 os.environ.update(environment.loopback_variables(scratch))
+            importlib.import_module("ray")  # if Ctrl-C cuts this short, nothing needs shutting down
             stack.callback(_shut_down)  # in case the start is cut short
             _connect(cluster, scratch, home)
         finally:

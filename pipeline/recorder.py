@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # MLflow is slow to import, and Ray starts first
 FORMAT_VERSION = "1"  # of the tags, metrics and artifacts that a sweep records
 PARENT = "sweep"  # the key of the sweep's own run
 STATUS = {"running": "RUNNING", "interrupted": "KILLED", "failed": "FAILED"}  # else FINISHED
-SECONDS_BETWEEN_DELIVERIES = 5
+SECONDS_BETWEEN_DELIVERIES, SECONDS_BETWEEN_RETRIES = 5, 2
 MAX_PARAMETER_LENGTH = 6000
 
 
@@ -90,7 +90,8 @@ class Recorder:
     def _deliver_forever(self) -> None:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._hurry, SECONDS_BETWEEN_DELIVERIES)
+                pause = SECONDS_BETWEEN_RETRIES if self.error else SECONDS_BETWEEN_DELIVERIES
+                self._changed.wait_for(lambda: self._hurry, pause)
                 self._hurry, batch = False, dict(self._waiting)
             try:
                 for key, item in batch.items():

@@ -1,7 +1,9 @@
 """Shared storage: a folder or an S3 URI, read and written by the driver and the workers alike."""
 
+import contextlib
 import hashlib
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +55,17 @@ class Store:
         self._remote.create_dir(self._path(key).rpartition("/")[0])
         with self._remote.open_output_stream(self._path(key)) as file:
             file.write(content)
+
+    @contextlib.contextmanager
+    def first_use(self) -> Iterator[None]:
+        """Report a failure in this context as a mistake in `cluster.storage`."""
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"cluster.storage={self.location}: {error}. Give a folder or bucket that you can "
+                "write to."
+            ) from None
 
     def delete(self, key: str) -> None:
         """Remove `key`, if it exists."""

@@ -109,7 +109,8 @@ def _check_storage_is_shared(store: Store) -> None:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     key = f"probe-{uuid.uuid4().hex}"
-    store.write(key, b"shared")
+    with store.first_use():
+        store.write(key, b"shared")
     try:
         for node in ray.nodes():
             if node["Alive"] and node["Resources"].get("CPU"):

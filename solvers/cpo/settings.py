@@ -17,7 +17,7 @@ class CpoSettings(LearnerSettings):
     trust_region: PositiveFloat = 50  # δ at the start; its root falls linearly to zero
     episodes: PositiveInt = 64  # in each update
     hidden: tuple[PositiveInt, ...] = (64, 64)
-    noise: PositiveFloat = 0.02  # σ of the Gaussian around the mean action
+    noise: PositiveFloat = 0.02  # σ around the mean action; the preferences' starts wider
     fisher_period: PositiveInt = 5  # m: updates between refreshes of the Fisher matrix
     damping: PositiveFloat = 0.1  # added to each Kronecker factor
     momentum: float = Field(0.7, ge=0, lt=1)  # of the reward's gradient

@@ -8,6 +8,7 @@ import pytest
 from envs.errors import InputError
 from pipeline import jobs
 from pipeline.composition import compose
+from pipeline.config import without_passwords
 from pipeline.ledger import Ledger, TrialRecord
 from pipeline.problem import read_problem
 from pipeline.run_records import sweep_run
@@ -22,8 +23,7 @@ from tests.feeders import bundled_plant, make_plant, make_source
 def opened(store, *arguments, inputs=None):
     config = SweepConfig.parse(compose(arguments, SweepConfig))
     ledger = Ledger.locate(store, config)
-    ledger.open(config, inputs or {})
-    return ledger.begin()
+    return ledger.open(config, inputs or {})
 
 
 def test_a_version_1_trial_record_opens_whole(tmp_path):
@@ -112,16 +112,24 @@ def test_a_trial_keeps_a_safe_policy_but_not_one_that_has_barely_trained():
     assert Standing(0.95, 100, 1).worth > Standing(0.43, 0, 0).worth
 
 
-def test_a_name_stays_free_until_its_sweep_begins(tmp_path):
+def test_a_withdrawn_sweep_frees_its_name(tmp_path):
     store, config = Store(str(tmp_path)), SweepConfig.parse(compose(["name=a"], SweepConfig))
     first = Ledger.locate(store, config)
     first.open(config, {})
     with pytest.raises(InputError, match="running now"):
         opened(store, "name=a")
+    first.withdraw()
     del first
     opened(store, "name=a")
     with pytest.raises(InputError, match="that sweep exists"):
         opened(store, "name=a")
+
+
+@pytest.mark.parametrize(
+    "uri", ["postgresql://me@server:{}@db/x", "mysql://me@db/x?ssl=1&password={}&a=b", "s3://b/p"]
+)
+def test_a_password_is_hidden_wherever_a_uri_holds_it(uri):
+    assert without_passwords(f"a '{uri.format('s3cret')}' b") == f"a '{uri.format('***')}' b"
 
 
 def test_no_record_holds_a_password(tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import signal
+import socket
 import sqlite3
 import tempfile
 from pathlib import Path
@@ -58,7 +59,13 @@ def tag(folder, key):
 
 def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
     sweep = ["pipeline.sweep", *LONG, "name=a", *ONE_AT_A_TIME]
-    with Process(tmp_path, *sweep) as first:
+    with socket.create_server(("127.0.0.1", 0)) as silent:  # holds the sweep in its start
+        silent.settimeout(commands.DEADLINE)
+        uri = f"tracking.uri=http://127.0.0.1:{silent.getsockname()[1]}"
+        with Process(tmp_path, *sweep, uri) as early, silent.accept()[0]:
+            early.popen.terminate()
+            assert "name=a resume=true" in early.finish(130)
+    with Process(tmp_path, *sweep, "resume=true") as first:
         wait_for(lambda: tag(tmp_path, "learner"), "a trial in MLflow", unless_ended=first)
         os.killpg(first.popen.pid, signal.SIGINT)
         output = first.finish(130)
