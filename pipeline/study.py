@@ -46,7 +46,7 @@ def run_study(problem: Problem, publication: Publication, tasks: Tasks) -> dict[
     sections = {
         "Validation score ratio at the end of training, over seeds": _training(publication),
         "One day in each case": rows,
-        "CPU seconds": _times(publication),
+        "Seconds (CPU time to train; the clock for decisions and BFL's data)": _times(publication),
     }
     text = "\n\n".join(f"{title}\n{terminal.table(table)}" for title, table in sections.items())
     return files | {"study/results.txt": text.encode()}
