@@ -23,6 +23,7 @@ TEXT_KEYS = re.compile(
     r"name|out|policy|run|network|draw|warm_start|feeder\.(name|network|load_profile)"
     r"|scenario\.file|tracking\.uri|cluster\.(address|storage)"
 )
+SEARCHED = ("++sweep.space.", "++sweep.algo_space.")
 PATH_KEYS = ("network", "load_profile", "file")  # in a user's file, relative to that file
 
 
@@ -65,6 +66,12 @@ def _run_hydra(primary: str, overrides: list[str]) -> dict[str, Any]:
             warnings.simplefilter("ignore")  # a user's file need not list _self_
             composed = OmegaConf.to_container(hydra.compose(primary, overrides), resolve=True)
     except (HydraException, OmegaConfBaseException) as error:
+        # Hydra will not put a range in a list's place, or the reverse, until the key is cleared.
+        for place, override in enumerate(overrides):
+            clear = f"{override.partition('=')[0]}=null"
+            at_fault = str(error).endswith(f" {override}") and clear not in overrides
+            if at_fault and override.startswith(SEARCHED):
+                return _run_hydra(primary, [*overrides[:place], clear, *overrides[place:]])
         culprit = str(getattr(error, "override", "")).lstrip("+") or "The config"
         causes = [str(each).splitlines()[0] for each in (error, error.__cause__) if str(each or "")]
         reason = ": ".join(dict.fromkeys(causes)).replace("++", "")

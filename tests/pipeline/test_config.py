@@ -113,6 +113,15 @@ def test_the_default_grid_and_what_the_command_line_does_to_it():
     assert (search.size, last.algo.gamma, last.feeder.leeway, last.seed) == (24, 0.5, 0.1, 1)
 
 
+def test_a_range_and_a_list_replace_each_other_on_the_command_line():
+    ranged = Search(config("sweep.search=random", "sweep.space.seed={low:3,high:99}"))
+    assert (ranged.space["seed"].low, ranged.space["seed"].high) == (3, 99)
+    listed = Search(
+        config("sweep=large", "sweep.space.seed=[1,2]", "sweep.algo_space.cpo.algo.damping=[0.1,1]")
+    )
+    assert (listed.space["seed"], listed.space["algo.damping"]) == ([1, 2], [0.1, 1])
+
+
 def test_random_search_repeats_and_optuna_learns():
     random, optuna = (
         Search(config("sweep=large", f"sweep.search={s}")) for s in ("random", "optuna")
