@@ -4,12 +4,12 @@ import time
 
 from benchmarks.measuring import problem, spread
 from envs.arrays import take
-from envs.rollout import rollout
-from envs.scenarios import Scenarios
-from solvers.baselines import BaselineSettings, baseline_controller
-from solvers.cpo.learner import CpoLearner
-from solvers.cpo.settings import CpoSettings
-from solvers.learner import Training
+from envs.scenarios.source import Scenarios
+from envs.simulation.rollout import rollout
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.learning.cpo.learner import CpoLearner
+from solvers.learning.cpo.settings import CpoSettings
+from solvers.learning.learner import Training
 from solvers.runtime import Runtime
 
 UPDATES = 20  # enough for a policy whose commands mostly pass the filter

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from envs.plant import Plant, local_plant
-from envs.scenarios import ScenarioSource
+from envs.scenarios.source import ScenarioSource
+from envs.simulation.plant import Plant, local_plant
 from pipeline.composition import compose
 from pipeline.config import Config
 from pipeline.problem import read_source

@@ -8,9 +8,9 @@ import clarabel
 import numpy as np
 
 from benchmarks.measuring import problem
-from envs.rollout import rollout
-from envs.signals import Decision, Observation
-from solvers.baselines import BaselineSettings, baseline_controller
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Decision, Observation
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 
 
 def measure() -> dict[str, float]:

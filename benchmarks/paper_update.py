@@ -10,10 +10,10 @@ import numpy as np
 
 from benchmarks.measuring import problem, spread
 from envs.arrays import Array
-from solvers.learner import Training
-from solvers.paper.learner import PaperLearner
-from solvers.paper.settings import PaperSettings
-from solvers.qclp import RECOVERY_SHARE, Step, solve_qclp
+from solvers.learning.learner import Training
+from solvers.learning.paper.learner import PaperLearner
+from solvers.learning.paper.settings import PaperSettings
+from solvers.learning.qclp import RECOVERY_SHARE, Step, solve_qclp
 
 EPISODES = {"36": 60, "141": 20}
 COMPARED = 3  # QCLPs per feeder, from the last episode
@@ -51,7 +51,7 @@ def _train(name: str, episodes: int) -> tuple[Array, list[Any]]:
         problems.append(qclp)
         return solve_qclp(*qclp)
 
-    with patch("solvers.paper.learner.solve_qclp", recorded):
+    with patch("solvers.learning.paper.learner.solve_qclp", recorded):
         for _ in range(episodes):
             problems.clear()
             learner.iterate()

@@ -13,8 +13,8 @@ from pipeline.ledger import Ledger
 from pipeline.progress import Progress
 from pipeline.store import Store
 from pipeline.tasks import Tasks
-from solvers.baselines import BaselineSettings
-from solvers.bfl.settings import BflSettings
+from solvers.baselines.catalogue import BaselineSettings
+from solvers.learning.bfl.settings import BflSettings
 
 ROUNDS = 3
 TRIALS = ("+feeder=141", "sweep=smoke", "sweep.space.seed=[0,1,2,3]", "algo.iterations=40")

@@ -10,11 +10,11 @@ import power_grid_model as pgm
 
 from benchmarks.measuring import in_turns, problem, spread
 from envs.arrays import Array, merge_leading_axes
-from envs.network import Network
-from envs.power_flow import TOLERANCE, Demand, Seeds, solve_substation_fed
-from envs.rollout import rollout
-from envs.signals import net_demand
-from solvers.decoded_policy import untrained
+from envs.flow.power_flow import TOLERANCE, Demand, Seeds, solve_substation_fed
+from envs.grid.network import Network
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import net_demand
+from solvers.policies.decoded_policy import untrained
 
 BATCH = 1024
 ROUNDS = 31

@@ -5,9 +5,9 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.measuring import cpu_seconds, problem, spread
-from solvers.cpo.learner import CpoLearner
-from solvers.cpo.settings import CpoSettings
-from solvers.learner import Training
+from solvers.learning.cpo.learner import CpoLearner
+from solvers.learning.cpo.settings import CpoSettings
+from solvers.learning.learner import Training
 
 UPDATES = 9
 

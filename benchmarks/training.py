@@ -10,15 +10,15 @@ import torch
 
 from benchmarks.measuring import cpu_seconds, in_turns, problem, spread
 from envs.arrays import take
-from envs.rollout import rollout
+from envs.simulation.rollout import rollout
 from pipeline.ppo.learner import PpoLearner
 from pipeline.ppo.settings import PpoSettings
 from pipeline.validation import Judge
-from solvers.baselines import BaselineSettings, baseline_controller
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.bound import bounds
-from solvers.cpo.learner import PREFERENCE_WIDTH, CpoLearner
-from solvers.cpo.settings import CpoSettings
-from solvers.learner import Learner, Training
+from solvers.learning.cpo.learner import PREFERENCE_WIDTH, CpoLearner
+from solvers.learning.cpo.settings import CpoSettings
+from solvers.learning.learner import Learner, Training
 
 SEEDS = range(5)
 PPO_ALLOWANCE = 30  # times CPO's time to 0.95

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from envs.errors import InputError, suggestion
 from pipeline.ppo.settings import PpoSettings
-from solvers.bfl.settings import BflSettings
-from solvers.cpo.settings import CpoSettings
-from solvers.learner import Learner, LearnerSettings, Training
-from solvers.paper.settings import PaperSettings
+from solvers.learning.bfl.settings import BflSettings
+from solvers.learning.cpo.settings import CpoSettings
+from solvers.learning.learner import Learner, LearnerSettings, Training
+from solvers.learning.paper.settings import PaperSettings
 
 if TYPE_CHECKING:
     from pipeline.store import Store
-    from solvers.baselines import BaselineSettings
+    from solvers.baselines.catalogue import BaselineSettings
 
 SETTINGS: dict[str, type[LearnerSettings]] = {
     "cpo": CpoSettings,
@@ -35,11 +35,11 @@ def build_learner(
 ) -> Learner:
     """Return a new learner. BFL's shards come from the store, or are made if they are not there."""
     if isinstance(settings, CpoSettings):
-        from solvers.cpo.learner import CpoLearner
+        from solvers.learning.cpo.learner import CpoLearner
 
         return CpoLearner(settings, training)
     if isinstance(settings, PaperSettings):
-        from solvers.paper.learner import PaperLearner
+        from solvers.learning.paper.learner import PaperLearner
 
         return PaperLearner(settings, training)
     if isinstance(settings, PpoSettings):
@@ -48,7 +48,7 @@ def build_learner(
         return PpoLearner(settings, training)
     assert isinstance(settings, BflSettings)
     from pipeline.jobs import shard_jobs
-    from solvers.bfl.learner import BflLearner
+    from solvers.learning.bfl.learner import BflLearner
 
     shards = [job.result(store) for job in shard_jobs(training.source, settings, mpc)]
     return BflLearner(settings, training, shards)

@@ -6,9 +6,9 @@ import numpy as np
 
 from envs.arrays import Array
 from envs.errors import InputError
-from envs.feeder import Feeder
-from envs.network import Network
-from envs.power_flow import Demand, solve_substation_fed
+from envs.flow.power_flow import Demand, solve_substation_fed
+from envs.grid.feeder import Feeder
+from envs.grid.network import Network
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,12 +35,12 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import PositiveFloat
 
 from envs.errors import InputError
-from envs.feeder import Feeder
-from envs.feeder_builder import build_feeder
 from envs.files import write_atomically
-from envs.network import Network
+from envs.grid.feeder import Feeder
+from envs.grid.network import Network
 from envs.readers import read_network
-from envs.scenarios import build_source
+from envs.readers.feeder_builder import build_feeder
+from envs.scenarios.source import build_source
 from pipeline.config import Config
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def main(config: CheckConfig) -> None:
     else:
         subject = read_network(str(Path(config.network).expanduser()), config.base_kv)
 
-    from envs.power_flow import Demand
+    from envs.flow.power_flow import Demand
     from pipeline import base_case, inspection
 
     if isinstance(subject, Feeder):

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from envs.arrays import Array
-from envs.feeder import Feeder
-from envs.plant import VIOLATION_KINDS
-from envs.rollout import Trajectory
-from envs.scenarios import Scenarios
+from envs.grid.feeder import Feeder
+from envs.scenarios.source import Scenarios
+from envs.simulation.plant import VIOLATION_KINDS
+from envs.simulation.rollout import Trajectory
 
 CONFIDENCE = 0.95
 

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import yaml
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
-from envs.feeder_settings import FeederSettings
-from envs.scenarios import ScenarioSettings
+from envs.grid.feeder_settings import FeederSettings
+from envs.scenarios.source import ScenarioSettings
 from envs.settings import Settings
 
 

@@ -10,8 +10,8 @@ from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from envs.arrays import Array, Indices
-from envs.feeder import Feeder
-from envs.network import Network
+from envs.grid.feeder import Feeder
+from envs.grid.network import Network
 
 NAME_POINTS = 6.5
 DEVICE_POINTS = 8.0

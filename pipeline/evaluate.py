@@ -26,7 +26,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from envs.errors import InputError
 from pipeline.config import Config
-from solvers.baselines import BaselineSettings
+from solvers.baselines.catalogue import BaselineSettings
 
 ControllerName = Literal["policy", "untrained", "greedy", "mpc", "mpc_budget", "mpc_full"]
 
@@ -46,7 +46,7 @@ class EvaluateConfig(Config):
 def main(config: EvaluateConfig) -> None:
     """Run the controllers. Ray starts only for bounds and baselines that are not stored yet."""
     from pipeline.problem import read_source
-    from solvers.policy import check_feeder, load_policy
+    from solvers.policies.policy import check_feeder, load_policy
 
     names: list[str] = list(dict.fromkeys(config.controllers or ()))
     names = names or ["policy"] * bool(config.policy) + ["untrained", "greedy"]

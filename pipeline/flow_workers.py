@@ -7,8 +7,8 @@ import ray
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from envs.arrays import Mask, concatenate, copy, take
-from envs.feeder import Feeder
-from envs.power_flow import Demand, Flow, LocalPowerFlow, Seeds
+from envs.flow.power_flow import Demand, Flow, LocalPowerFlow, Seeds
+from envs.grid.feeder import Feeder
 
 
 def this_process() -> str:

@@ -7,14 +7,14 @@ from typing import Any
 import gymnasium
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
-from envs.feeder_builder import build_feeder
-from envs.plant import local_plant
-from envs.scenarios import build_source
+from envs.readers.feeder_builder import build_feeder
+from envs.scenarios.source import build_source
+from envs.scenarios.splits import Split
 from envs.settings import Settings
-from envs.splits import Split
+from envs.simulation.plant import local_plant
 from pipeline.composition import compose
 from pipeline.config import Config
-from solvers.gym_env import VIOLATION_PENALTY, RestorationEnv, RestorationVectorEnv
+from solvers.learning.gym_env import VIOLATION_PENALTY, RestorationEnv, RestorationVectorEnv
 
 
 class Options(Settings):

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from envs.measured import MeasuredWeather
 from envs.readers.text import listing
-from envs.scenarios import ScenarioSource
+from envs.scenarios.measured import MeasuredWeather
+from envs.scenarios.source import ScenarioSource
 from pipeline.base_case import BaseCase
 from pipeline.doubts import Supply, flow_doubts, load_doubts, supply_doubts
 

@@ -13,18 +13,18 @@ import numpy as np
 
 import envs
 from envs.arrays import take
-from envs.feeder import Feeder
-from envs.feeder_record import fingerprint
-from envs.plant import Plant, local_plant, observe
-from envs.rollout import rollout
-from envs.scenarios import Scenarios, ScenarioSource
-from envs.signals import Controller, initial_state
+from envs.grid.feeder import Feeder
+from envs.grid.feeder_record import fingerprint
+from envs.scenarios.source import Scenarios, ScenarioSource
+from envs.simulation.plant import Plant, local_plant, observe
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Controller, initial_state
 from pipeline.packing import pack, policy_tensors, trajectory_tensors
 from pipeline.store import Store
-from solvers.baselines import BaselineSettings, baseline_controller
-from solvers.bfl import dataset
-from solvers.bfl.settings import BflSettings
-from solvers.learner import Training
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.learning.bfl import dataset
+from solvers.learning.bfl.settings import BflSettings
+from solvers.learning.learner import Training
 
 UNRELATED_CODE = {"cpo", "paper", "readers"}  # packages that no job's result depends on
 

@@ -18,7 +18,7 @@ from pipeline.store import Store
 from pipeline.sweep_config import SweepConfig
 from pipeline.trial import Row
 from pipeline.validation import Standing
-from solvers.policy import Policy
+from solvers.policies.policy import Policy
 
 FORMAT_VERSION = 1
 MAY_CHANGE_ON_RESUME = ("cluster", "tracking", "name", "resume")

@@ -13,7 +13,7 @@ from mlflow.types.schema import AnyType, Array, ColSpec, DataType, Map, Schema
 
 from envs.errors import InputError
 from solvers.measurements import trained_output_kw
-from solvers.policy import Policy, save_policy
+from solvers.policies.policy import Policy, save_policy
 from solvers.runtime import Runtime
 
 DISTRIBUTION = "relight-microgrid"

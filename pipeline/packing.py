@@ -9,8 +9,8 @@ import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from envs.rollout import Trajectory
-from solvers.policy import Policy, policy_files, policy_from_files
+from envs.simulation.rollout import Trajectory
+from solvers.policies.policy import Policy, policy_files, policy_from_files
 
 Tensors = dict[str, NDArray[Any]]
 

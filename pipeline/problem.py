@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from envs.errors import InputError
-from envs.feeder_builder import build_feeder
-from envs.feeder_record import fingerprint
-from envs.scenarios import ScenarioSource, build_source
+from envs.grid.feeder_record import fingerprint
+from envs.readers.feeder_builder import build_feeder
+from envs.scenarios.source import ScenarioSource, build_source
 from pipeline.base_case import peak_demand, solve_base_case
 from pipeline.config import Config
 from pipeline.search import Overrides, Search, corners, trial_config
 from pipeline.sweep_config import SweepConfig
-from solvers.policy import WEIGHTS, Policy, check_feeder, load_policy, policy_files
+from solvers.policies.policy import WEIGHTS, Policy, check_feeder, load_policy, policy_files
 
 SURVEY_EPISODES = 512
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from envs.feeder_record import fingerprint
-from envs.plant import local_plant
-from envs.rollout import rollout
+from envs.grid.feeder_record import fingerprint
+from envs.simulation.plant import local_plant
+from envs.simulation.rollout import rollout
 from pipeline import registry, run_records, tracking
 from pipeline.comparison import Comparison, Summary, summaries
 from pipeline.contest import Contest
@@ -14,7 +14,7 @@ from pipeline.recorder import PARENT, Recorder, log_files
 from pipeline.search import describe
 from pipeline.sweep_config import SweepConfig
 from pipeline.validation import Judge, Standing
-from solvers.policy import Policy
+from solvers.policies.policy import Policy
 
 DUEL_EPISODES = 256
 

@@ -28,7 +28,7 @@ def main(config: PullConfig) -> None:
     """Fetch, verify and save the policy."""
     from envs.errors import InputError
     from pipeline import registry, tracking
-    from solvers.policy import save_policy
+    from solvers.policies.policy import save_policy
 
     client = tracking.connect(config.tracking, create=False)
     run_id = config.run or registry.best_run(client, config.feeder.name)

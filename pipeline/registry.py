@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from envs.errors import InputError
-from solvers.policy import DESCRIPTION, WEIGHTS, Policy, policy_from_files
+from solvers.policies.policy import DESCRIPTION, WEIGHTS, Policy, policy_from_files
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient

@@ -3,16 +3,16 @@
 from collections.abc import Mapping, Sequence
 
 from envs.arrays import take
-from envs.plant import local_plant
-from envs.rollout import Trajectory, rollout
-from envs.scenarios import Scenarios, ScenarioSource
-from envs.signals import Controller
+from envs.scenarios.source import Scenarios, ScenarioSource
+from envs.simulation.plant import local_plant
+from envs.simulation.rollout import Trajectory, rollout
+from envs.simulation.signals import Controller
 from pipeline.comparison import Comparison
 from pipeline.jobs import baseline_jobs, bound_jobs, filtered_if, warm_up
 from pipeline.tasks import Tasks
-from solvers.baselines import BASELINES, BaselineSettings
-from solvers.decoded_policy import untrained
-from solvers.policy import Policy
+from solvers.baselines.catalogue import BASELINES, BaselineSettings
+from solvers.policies.decoded_policy import untrained
+from solvers.policies.policy import Policy
 
 
 class Rivals:

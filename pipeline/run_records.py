@@ -18,7 +18,7 @@ from pipeline.recorder import PARENT, Run
 from pipeline.registry import POLICY_ARTIFACT
 from pipeline.sweep_config import SweepConfig
 from pipeline.trial import Row
-from solvers.policy import Policy, policy_files
+from solvers.policies.policy import Policy, policy_files
 
 PACKAGES = ("relight-microgrid", "torch", "ray", "mlflow", "numpy", "numba", "cvxpy", "clarabel")
 

@@ -6,9 +6,9 @@ from statistics import fmean, stdev
 import numpy as np
 
 from envs.arrays import take
-from envs.plant import local_plant
-from envs.rollout import Trajectory, rollout
-from envs.scenarios import ScenarioSettings, build_source
+from envs.scenarios.source import ScenarioSettings, build_source
+from envs.simulation.plant import local_plant
+from envs.simulation.rollout import Trajectory, rollout
 from pipeline import terminal
 from pipeline.comparison import Comparison, summaries
 from pipeline.problem import Problem

@@ -9,9 +9,9 @@ from envs.errors import InputError
 from envs.settings import Settings
 from pipeline.algorithms import parse_algorithm
 from pipeline.config import Config
-from solvers.baselines import BaselineSettings
-from solvers.bfl.settings import BflSettings
-from solvers.learner import LearnerSettings
+from solvers.baselines.catalogue import BaselineSettings
+from solvers.learning.bfl.settings import BflSettings
+from solvers.learning.learner import LearnerSettings
 
 Baseline = Literal["greedy", "mpc", "mpc_budget", "mpc_full", "bfl"]
 

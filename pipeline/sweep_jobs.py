@@ -9,8 +9,8 @@ from pipeline.problem import Problem
 from pipeline.rivals import Rivals
 from pipeline.tasks import Tasks
 from pipeline.validation import Judge
-from solvers.bfl.settings import BflSettings
-from solvers.policy import Policy
+from solvers.learning.bfl.settings import BflSettings
+from solvers.policies.policy import Policy
 
 
 class SweepJobs:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from envs.files import write_atomically
-from envs.plant import VIOLATION_KINDS
+from envs.simulation.plant import VIOLATION_KINDS
 from pipeline.comparison import Comparison
 
 Columns = dict[str, NDArray[Any]]  # by header; they broadcast to one shape, with a row per entry

@@ -11,7 +11,7 @@ import numpy as np
 
 from envs.arrays import Array
 from envs.errors import InputError
-from envs.rollout import Trajectory, join
+from envs.simulation.rollout import Trajectory, join
 from pipeline.config import ClusterSettings
 from pipeline.jobs import Job
 from pipeline.packing import trajectory_from_tensors, unpack

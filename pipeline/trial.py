@@ -7,16 +7,16 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 from envs.errors import InputError
-from envs.plant import Plant, local_plant
-from envs.power_flow import PowerFlow
-from envs.scenarios import ScenarioSource
+from envs.flow.power_flow import PowerFlow
+from envs.scenarios.source import ScenarioSource
+from envs.simulation.plant import Plant, local_plant
 from pipeline import packing
 from pipeline.algorithms import build_learner
 from pipeline.store import Store
 from pipeline.validation import Judge, Standing
-from solvers.baselines import BaselineSettings
-from solvers.learner import LearnerSettings, Training
-from solvers.policy import Policy
+from solvers.baselines.catalogue import BaselineSettings
+from solvers.learning.learner import LearnerSettings, Training
+from solvers.policies.policy import Policy
 
 CHECKPOINT_VERSION = 1
 

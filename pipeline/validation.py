@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from envs.arrays import Array
-from envs.plant import Plant
-from envs.rollout import Episodes, rollout
-from envs.scenarios import Scenarios, ScenarioSource
-from solvers.policy import Policy
+from envs.scenarios.source import Scenarios, ScenarioSource
+from envs.simulation.plant import Plant
+from envs.simulation.rollout import Episodes, rollout
+from solvers.policies.policy import Policy
 
 VIOLATION_WEIGHT = 0.1  # what violations in every episode cost a search's objective
 ANY_VIOLATION = 0.02  # the score ratio that a trial gives up to keep a violation-free policy

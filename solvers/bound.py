@@ -4,9 +4,9 @@ import numpy as np
 
 from envs.arrays import Array, take
 from envs.errors import InputError
-from envs.feeder import Feeder
-from envs.scenarios import Scenarios
-from envs.signals import initial_state
+from envs.grid.feeder import Feeder
+from envs.scenarios.source import Scenarios
+from envs.simulation.signals import initial_state
 from solvers.relaxed.model import Formulation, Outlook
 from solvers.relaxed.planner import ACCURACY, Planner
 

@@ -10,9 +10,9 @@ from numba import njit
 
 from envs.arrays import Array, Mask
 from envs.errors import InputError, suggestion
-from envs.feeder import Feeder
-from envs.signals import Observation, State
-from solvers.policy import Policy
+from envs.grid.feeder import Feeder
+from envs.simulation.signals import Observation, State
+from solvers.policies.policy import Policy
 
 METER_ERROR = 0.01  # of a rating: a reading this far beyond the possible is taken as the limit
 FAR = 0.1  # of the training range's width: a reading this far outside it gives a warning

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, Self
 
 from envs.arrays import Array
-from envs.feeder import Feeder
-from envs.limits import advance, saturate
-from envs.plant import local_plant
-from envs.signals import State, initial_state
+from envs.grid.feeder import Feeder
+from envs.simulation.limits import advance, saturate
+from envs.simulation.plant import local_plant
+from envs.simulation.signals import State, initial_state
 from solvers.measurements import MeasurementReader
-from solvers.policy import Policy, load_policy
+from solvers.policies.policy import Policy, load_policy
 from solvers.safety.check import check
 from solvers.safety.repair import make_safe
 from solvers.safety.screen import Screen

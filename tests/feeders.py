@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from envs.feeder_builder import build_feeder
-from envs.feeder_settings import FeederSettings
-from envs.plant import local_plant
-from envs.scenarios import ScenarioSettings, build_source
+from envs.grid.feeder_settings import FeederSettings
+from envs.readers.feeder_builder import build_feeder
+from envs.scenarios.source import ScenarioSettings, build_source
+from envs.simulation.plant import local_plant
 
 CONF = Path(__file__).parents[1] / "conf"
 BUNDLED = ("36", "141", "141_priority", "33")

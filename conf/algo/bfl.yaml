@@ -1,2 +1,2 @@
-# A network that imitates an MPC. solvers/bfl/settings.py has the other keys.
+# A network that imitates an MPC. solvers/learning/bfl/settings.py has the other keys.
 name: bfl

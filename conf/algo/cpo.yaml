@@ -1,2 +1,2 @@
-# Whole episodes through the decoder. solvers/cpo/settings.py has the other keys.
+# Whole episodes through the decoder. solvers/learning/cpo/settings.py has the other keys.
 name: cpo

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from envs.errors import InputError
-from envs.network import Network
+from envs.grid.network import Network
 from envs.readers import network_tables
 from envs.readers.circuit import KV_RANGE
 from envs.readers.matpower import read_matpower

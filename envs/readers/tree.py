@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from envs.errors import InputError
-from envs.network import Network
+from envs.grid.network import Network
 from envs.readers.circuit import Branch, Circuit
 from envs.readers.text import listing, natural_order
 

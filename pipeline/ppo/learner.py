@@ -12,13 +12,13 @@ from ray.rllib.utils.postprocessing.value_predictions import compute_value_targe
 from torch import Tensor
 
 from envs.arrays import Array, Indices, merge_leading_axes, stack
-from envs.plant import VIOLATION_KINDS
+from envs.simulation.plant import VIOLATION_KINDS
 from pipeline.ppo.rllib import action_logits, affine_layers, build_learner, networks
 from pipeline.ppo.settings import PpoSettings
-from solvers.cpo.network import initial_weights
-from solvers.gym_env import Observed, RestorationVectorEnv
-from solvers.learner import Training
-from solvers.policy import Layer, Policy
+from solvers.learning.cpo.network import initial_weights
+from solvers.learning.gym_env import Observed, RestorationVectorEnv
+from solvers.learning.learner import Training
+from solvers.policies.policy import Layer, Policy
 
 
 class Experience(NamedTuple):

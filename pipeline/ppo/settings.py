@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from solvers.learner import LearnerSettings
+from solvers.learning.learner import LearnerSettings
 
 
 class PpoSettings(LearnerSettings):

@@ -11,7 +11,7 @@ from importlib.resources import files
 import jinja2
 from matplotlib.figure import Figure
 
-from envs.plant import VIOLATION_KINDS
+from envs.simulation.plant import VIOLATION_KINDS
 from pipeline.comparison import CONFIDENCE, Comparison, Curve, summaries
 from pipeline.report import operation_charts, training_charts
 from pipeline.report.findings import POLICY, counted, findings

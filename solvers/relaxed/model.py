@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from envs.arrays import Array, Indices, Mask
-from envs.feeder import Feeder
-from envs.plant import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from envs.signals import State
+from envs.grid.feeder import Feeder
+from envs.simulation.plant import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from envs.simulation.signals import State
 from solvers.relaxed.reduction import reduce_network
 
 # Where energy is spare, burning it in slack cones or in storage losses would cost a plan nothing.

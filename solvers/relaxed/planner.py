@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from envs.arrays import Array
-from envs.feeder import Feeder
-from envs.feeder_record import fingerprint
-from envs.signals import Command
+from envs.grid.feeder import Feeder
+from envs.grid.feeder_record import fingerprint
+from envs.simulation.signals import Command
 from solvers.relaxed.model import Formulation, Model, Outlook
 
 Solver = Literal["clarabel", "scs"]

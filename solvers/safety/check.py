@@ -6,12 +6,12 @@ import numpy as np
 from numba import njit
 
 from envs.arrays import Array, Mask
-from envs.feeder import Feeder
-from envs.limits import saturate
-from envs.plant import RATING_TOLERANCE, Plant
-from envs.power_flow import Flow
-from envs.signals import Command, Observation
-from solvers.decoder.limits import sustainable_output
+from envs.flow.power_flow import Flow
+from envs.grid.feeder import Feeder
+from envs.simulation.limits import saturate
+from envs.simulation.plant import RATING_TOLERANCE, Plant
+from envs.simulation.signals import Command, Observation
+from solvers.policies.version_1.limits import sustainable_output
 
 
 class Verdict(NamedTuple):

@@ -3,11 +3,11 @@
 import numpy as np
 
 from envs.arrays import Array, Indices, take
-from envs.feeder import Feeder
-from envs.plant import RATING_TOLERANCE, Plant
-from envs.power_flow import Flow, Seeds
-from envs.protection import droop_capacity_kw
-from envs.signals import Command, Observation, command_gradient
+from envs.flow.power_flow import Flow, Seeds
+from envs.grid.feeder import Feeder
+from envs.simulation.plant import RATING_TOLERANCE, Plant
+from envs.simulation.protection import droop_capacity_kw
+from envs.simulation.signals import Command, Observation, command_gradient
 from solvers.safety.check import sustainable_kw
 
 MARGIN = 2e-3  # aim this far inside a limit, as a part of it, to leave room for curvature

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from envs.arrays import Array, Mask
-from envs.feeder import Feeder
-from envs.limits import power_range_kw
-from envs.signals import Command, Observation
+from envs.grid.feeder import Feeder
+from envs.simulation.limits import power_range_kw
+from envs.simulation.signals import Command, Observation
 from solvers.safety.check import sustainable_kw
 
 CHEAP = 0.02  # the price of a kvar, or of a load without priority, where a unit's kW costs 1

@@ -3,11 +3,11 @@
 import numpy as np
 
 from envs.arrays import Array, take
-from envs.feeder import Feeder
-from envs.limits import power_range_kw, saturate
-from envs.plant import Plant
-from envs.power_flow import Flow
-from envs.signals import Command, Controller, Decision, Observation, net_demand
+from envs.flow.power_flow import Flow
+from envs.grid.feeder import Feeder
+from envs.simulation.limits import power_range_kw, saturate
+from envs.simulation.plant import Plant
+from envs.simulation.signals import Command, Controller, Decision, Observation, net_demand
 from solvers.safety.check import Verdict, check, sustainable_kw
 from solvers.safety.margins import BALANCE_ROWS, MARGIN, Margins, with_broken_rows
 from solvers.safety.projection import Projection

@@ -9,11 +9,11 @@ import numpy as np
 from numba import njit
 
 from envs.arrays import Array, Mask
-from envs.plant import Plant
-from envs.power_flow import Flow
-from envs.signals import Command, Observation, net_demand
-from solvers.decoder.balance import HIGH, LOW
-from solvers.decoder.limits import source_figures, source_levels
+from envs.flow.power_flow import Flow
+from envs.simulation.plant import Plant
+from envs.simulation.signals import Command, Observation, net_demand
+from solvers.policies.version_1.balance import HIGH, LOW
+from solvers.policies.version_1.limits import source_figures, source_levels
 from solvers.safety.check import Verdict, paced_ramp_down_kw
 
 ROUNDING_KW = 1e-9

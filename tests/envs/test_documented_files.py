@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from envs import feeder_settings as settings
+from envs.grid import feeder_settings as settings
 from envs.readers import read_load_profile, read_network
 from envs.readers.network_tables import LINE_COLUMNS, LOAD_COLUMNS
 from envs.readers.weather import read_weather
-from envs.scenarios import Outage
+from envs.scenarios.source import Outage
 from tests.networks import voltages, write_tables
 
 PAGE = (Path(__file__).parents[2] / "docs" / "files.md").read_text()

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from envs.limits import advance
-from envs.plant import VIOLATION_KINDS, observe
-from envs.rollout import rollout
-from envs.signals import Command, Decision, initial_state
+from envs.simulation.limits import advance
+from envs.simulation.plant import VIOLATION_KINDS, observe
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Command, Decision, initial_state
 from tests.feeders import BUNDLED, bundled_plant, make_plant, make_source
 
 # Feeder 36's units: droop turbine, turbine, two batteries, two renewables.

@@ -7,9 +7,9 @@ import pandapower
 import pytest
 
 from envs.arrays import take
-from envs.power_flow import Demand, LocalPowerFlow, Seeds, solve_substation_fed
+from envs.flow.power_flow import Demand, LocalPowerFlow, Seeds, solve_substation_fed
 from envs.readers import read_network
-from envs.signals import Command, net_demand
+from envs.simulation.signals import Command, net_demand
 from tests.feeders import bundled_plant
 
 REFERENCE = Path(__file__).parents[1] / "reference"

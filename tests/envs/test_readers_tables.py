@@ -206,7 +206,7 @@ def test_files_beyond_the_size_limits_are_refused(tmp_path):
 
 
 def test_reading_imports_nothing_heavy():
-    code = "import sys, envs.feeder_builder, envs.scenarios; print(*sys.modules)"
+    code = "import sys, envs.readers.feeder_builder, envs.scenarios.source; print(*sys.modules)"
     root = Path(__file__).parents[2]
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True).split()
     assert not {"pandas", "openpyxl", "numba", "scipy", "pandapower"} & set(loaded)

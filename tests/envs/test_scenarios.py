@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from envs.errors import InputError
-from envs.feeder_record import feeder_from_record, feeder_to_record, fingerprint
-from envs.plant import observe
-from envs.signals import initial_state
+from envs.grid.feeder_record import feeder_from_record, feeder_to_record, fingerprint
+from envs.simulation.plant import observe
+from envs.simulation.signals import initial_state
 from tests.feeders import bundled_plant, make_plant, make_source
 
 

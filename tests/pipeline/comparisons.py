@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from envs.arrays import take
-from envs.plant import Plant
-from envs.rollout import rollout
+from envs.simulation.plant import Plant
+from envs.simulation.rollout import rollout
 from pipeline.comparison import Comparison
-from solvers.baselines import BaselineSettings, baseline_controller
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from tests.feeders import make_plant, make_source
 
 

@@ -16,7 +16,7 @@ from pipeline.store import Store
 from pipeline.sweep_config import SweepConfig
 from pipeline.trial import Assignment, Row, Shared, Trial
 from pipeline.validation import Judge, Standing
-from solvers.baselines import BaselineSettings
+from solvers.baselines.catalogue import BaselineSettings
 from tests.feeders import bundled_plant, make_plant, make_source
 
 

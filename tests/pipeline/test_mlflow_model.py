@@ -15,7 +15,7 @@ import pytest
 from mlflow.exceptions import MlflowException
 
 from pipeline.mlflow_model import POLICY_FOLDER, save_model
-from solvers.policy import load_policy
+from solvers.policies.policy import load_policy
 from solvers.runtime import Runtime
 
 ROOT = Path(__file__).parents[2]

@@ -11,12 +11,12 @@ import safetensors.numpy
 import torch
 import yaml
 
-from envs.rollout import rollout
+from envs.simulation.rollout import rollout
 from pipeline.ppo.learner import PpoLearner, estimate_advantages
 from pipeline.ppo.settings import PpoSettings
-from solvers.decoded_policy import untrained
-from solvers.learner import Training
-from solvers.policy import Layer, Policy
+from solvers.learning.learner import Training
+from solvers.policies.decoded_policy import untrained
+from solvers.policies.policy import Layer, Policy
 from tests.feeders import CONF, bundled_plant, make_source
 
 MANUAL = Path(__file__).parents[2] / "docs" / "gymnasium.md"

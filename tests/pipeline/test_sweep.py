@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from solvers.policy import load_policy
+from solvers.policies.policy import load_policy
 from tests.commands import SMALL, Process, assert_whole, client, run, runs
 
 pytestmark = pytest.mark.xdist_group("sweep")

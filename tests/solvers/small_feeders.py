@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from envs.feeder import Loads
-from envs.network import Network
-from envs.plant import local_plant
+from envs.grid.feeder import Loads
+from envs.grid.network import Network
+from envs.simulation.plant import local_plant
 from tests.feeders import make_plant
 
 

@@ -6,13 +6,13 @@ import pytest
 
 from envs.arrays import take
 from envs.errors import InputError
-from envs.plant import observe
-from envs.rollout import rollout
-from envs.signals import initial_state
+from envs.simulation.plant import observe
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import initial_state
 from pipeline.comparison import Comparison, summaries
-from solvers.baselines import BASELINES, BaselineSettings, baseline_controller
+from solvers.baselines.catalogue import BASELINES, BaselineSettings, baseline_controller
+from solvers.baselines.forecast import hedged_forecast_kw
 from solvers.bound import bounds
-from solvers.forecast import hedged_forecast_kw
 from solvers.relaxed import planner
 from tests.feeders import BUNDLED, CONF, bundled_plant, make_plant, make_source
 from tests.solvers.small_feeders import two_bus_plant
@@ -139,7 +139,8 @@ def test_bad_names_and_settings():
 
 def test_settings_and_the_bfl_controller_import_neither_cvxpy_nor_torch():
     code = (
-        "import sys, solvers.baselines, solvers.bfl.dataset, solvers.bfl.controller;"
+        "import sys, solvers.baselines.catalogue;"
+        "import solvers.learning.bfl.dataset, solvers.learning.bfl.controller;"
         "sys.exit(bool({'cvxpy', 'torch'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=CONF.parent)

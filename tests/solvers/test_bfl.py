@@ -3,14 +3,14 @@ import pytest
 import safetensors.numpy
 
 from envs.errors import InputError
-from envs.rollout import rollout
-from solvers.baselines import BaselineSettings, baseline_controller
-from solvers.bfl.dataset import dataset_key, make_shard, read_shard, shard_count
-from solvers.bfl.encoding import decode_action
-from solvers.bfl.learner import BflLearner
-from solvers.bfl.settings import BflSettings
-from solvers.learner import Training
-from solvers.policy import load_policy, save_policy
+from envs.simulation.rollout import rollout
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.learning.bfl.dataset import dataset_key, make_shard, read_shard, shard_count
+from solvers.learning.bfl.encoding import decode_action
+from solvers.learning.bfl.learner import BflLearner
+from solvers.learning.bfl.settings import BflSettings
+from solvers.learning.learner import Training
+from solvers.policies.policy import load_policy, save_policy
 from tests.feeders import make_plant, make_source
 
 MPC = BaselineSettings(window=2)

@@ -4,9 +4,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from envs.errors import InputError
-from envs.rollout import rollout
-from envs.signals import Command, Decision
-from solvers.baselines import BaselineSettings, baseline_controller
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Command, Decision
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.bound import bounds
 from solvers.relaxed import planner
 from tests.feeders import make_plant, make_source

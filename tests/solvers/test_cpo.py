@@ -3,14 +3,14 @@ import numpy as np
 import pytest
 import torch
 
-from envs.rollout import rollout
+from envs.simulation.rollout import rollout
 from solvers.bound import bounds
-from solvers.cpo import fisher, network
-from solvers.cpo.learner import CpoLearner
-from solvers.cpo.pathwise import Simulator
-from solvers.cpo.settings import CpoSettings
-from solvers.decoded_policy import untrained
-from solvers.learner import Training
+from solvers.learning.cpo import fisher, network
+from solvers.learning.cpo.learner import CpoLearner
+from solvers.learning.cpo.pathwise import Simulator
+from solvers.learning.cpo.settings import CpoSettings
+from solvers.learning.learner import Training
+from solvers.policies.decoded_policy import untrained
 from tests.feeders import awkward_plant, bundled_plant, make_plant, make_source
 
 

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from envs.plant import VIOLATION_KINDS
-from envs.rollout import rollout
-from envs.signals import Decision
-from solvers.decoder.decode import Decoder
-from solvers.decoder.limits import sustainable_output
+from envs.simulation.plant import VIOLATION_KINDS
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Decision
+from solvers.policies.version_1.decode import Decoder
+from solvers.policies.version_1.limits import sustainable_output
 from tests.feeders import BUNDLED, awkward_plant, bundled_plant, make_source
 
 

@@ -10,13 +10,13 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.wrappers.vector import DictInfoToList
 
 from envs.errors import InputError
-from envs.plant import VIOLATION_KINDS
-from envs.rollout import rollout
-from envs.signals import Decision
-from solvers.decoded_policy import untrained
-from solvers.decoder.decode import Decoder
-from solvers.features import Features
-from solvers.gym_env import RestorationEnv, RestorationVectorEnv
+from envs.simulation.plant import VIOLATION_KINDS
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Decision
+from solvers.learning.gym_env import RestorationEnv, RestorationVectorEnv
+from solvers.policies.decoded_policy import untrained
+from solvers.policies.version_1.decode import Decoder
+from solvers.policies.version_1.features import Features
 from tests.feeders import CONF, bundled_plant, make_source
 
 ID = "pipeline.gym:Relight-v0"

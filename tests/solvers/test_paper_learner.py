@@ -7,12 +7,12 @@ import pytest
 import torch
 
 from envs.errors import InputError
-from envs.plant import Plant
-from envs.rollout import rollout
-from solvers.learner import Training
-from solvers.paper.learner import PaperLearner
-from solvers.paper.settings import PaperSettings
-from solvers.policy import load_policy, save_policy
+from envs.simulation.plant import Plant
+from envs.simulation.rollout import rollout
+from solvers.learning.learner import Training
+from solvers.learning.paper.learner import PaperLearner
+from solvers.learning.paper.settings import PaperSettings
+from solvers.policies.policy import load_policy, save_policy
 from tests.feeders import bundled_plant, make_plant, make_source
 from tests.solvers.small_feeders import random_plant, two_bus_plant
 
@@ -75,7 +75,7 @@ def test_a_saved_policy_starts_another_run_and_plays_without_torch(short_day, tm
     assert np.array_equal(weights(learner_for(short_day, seed=5, start=start)), weights(first))
     with pytest.raises(InputError, match=r"algo.window=5 and 'algo.hidden=\[100, 75\]'"):
         learner_for(short_day, start=start, window=3)
-    code = "import sys, solvers.paper.controller, solvers.paper.settings\n"
+    code = "import sys, solvers.learning.paper.controller, solvers.learning.paper.settings\n"
     subprocess.run([sys.executable, "-c", code + "assert 'torch' not in sys.modules"], check=True)
 
 

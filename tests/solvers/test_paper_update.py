@@ -11,13 +11,13 @@ import pytest
 import torch
 from torch.autograd.functional import hessian, jacobian
 
-from envs.plant import observe
-from envs.signals import State
-from solvers.paper import gaussian, window_flows
-from solvers.paper.coefficients import Linearisation, Samples, TrustRegion
-from solvers.paper.device_limits import FAMILIES
-from solvers.paper.spaces import Spaces, layer_sizes
-from solvers.qclp import solve_qclp
+from envs.simulation.plant import observe
+from envs.simulation.signals import State
+from solvers.learning.paper import gaussian, window_flows
+from solvers.learning.paper.coefficients import Linearisation, Samples, TrustRegion
+from solvers.learning.paper.device_limits import FAMILIES
+from solvers.learning.paper.spaces import Spaces, layer_sizes
+from solvers.learning.qclp import solve_qclp
 from tests.feeders import bundled_plant, make_source
 from tests.solvers.small_feeders import random_plant
 

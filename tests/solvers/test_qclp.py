@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from solvers.qclp import RECOVERY_SHARE, solve_qclp
+from solvers.learning.qclp import RECOVERY_SHARE, solve_qclp
 
 
 @st.composite

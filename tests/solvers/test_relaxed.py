@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from envs.arrays import take
-from envs.signals import initial_state, net_demand
+from envs.simulation.signals import initial_state, net_demand
 from solvers.relaxed.model import Formulation, Outlook
 from solvers.relaxed.planner import ATTEMPTS, Planner
 from solvers.relaxed.reduction import base_kva, reduce_network

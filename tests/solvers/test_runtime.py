@@ -13,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from envs.errors import InputError
-from envs.rollout import rollout
-from solvers.learner import Training
-from solvers.policy import load_policy, save_policy
+from envs.simulation.rollout import rollout
+from solvers.learning.learner import Training
+from solvers.policies.policy import load_policy, save_policy
 from solvers.runtime import Runtime, UnusualInputWarning
 from solvers.safety import with_safety_filter
 from tests.feeders import bundled_plant, make_plant, make_source
@@ -69,8 +69,8 @@ def assert_same_day(decisions, trajectory, atol):
 
 
 def cpo_learner(plant, iterations):
-    from solvers.cpo.learner import CpoLearner
-    from solvers.cpo.settings import CpoSettings
+    from solvers.learning.cpo.learner import CpoLearner
+    from solvers.learning.cpo.settings import CpoSettings
 
     settings = CpoSettings(iterations=5, hidden=(8,), episodes=4)
     learner = CpoLearner(settings, Training(plant, make_source(plant), seed=0))
@@ -125,10 +125,10 @@ def test_the_filter_is_on_by_default_and_is_that_of_evaluation():
 
 
 def bfl_policy(plant):
-    from solvers.baselines import BaselineSettings
-    from solvers.bfl.dataset import make_shard
-    from solvers.bfl.learner import BflLearner
-    from solvers.bfl.settings import BflSettings
+    from solvers.baselines.catalogue import BaselineSettings
+    from solvers.learning.bfl.dataset import make_shard
+    from solvers.learning.bfl.learner import BflLearner
+    from solvers.learning.bfl.settings import BflSettings
 
     settings, source = BflSettings(episodes=2, episodes_per_shard=2), make_source(plant)
     shard = make_shard(plant, source, settings, BaselineSettings(window=1), 0)
@@ -136,8 +136,8 @@ def bfl_policy(plant):
 
 
 def paper_policy(plant):
-    from solvers.paper.learner import PaperLearner
-    from solvers.paper.settings import PaperSettings
+    from solvers.learning.paper.learner import PaperLearner
+    from solvers.learning.paper.settings import PaperSettings
 
     return PaperLearner(PaperSettings(), Training(plant, make_source(plant), seed=0)).policy()
 

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from envs.limits import advance, saturate
-from envs.plant import VIOLATION_KINDS, local_plant, observe
-from envs.rollout import rollout
-from envs.signals import Command, Decision, initial_state, net_demand
-from solvers.decoded_policy import untrained
+from envs.simulation.limits import advance, saturate
+from envs.simulation.plant import VIOLATION_KINDS, local_plant, observe
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Command, Decision, initial_state, net_demand
+from solvers.policies.decoded_policy import untrained
 from solvers.safety import with_safety_filter
 from solvers.safety.check import check
 from solvers.safety.margins import Margins

@@ -1,0 +1,1 @@
+"""Power flows: the interface, and the back ends behind it."""

@@ -1,0 +1,177 @@
+"""The one interface through which anything asks for power flows, and its local solver."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from envs.arrays import Array, Batch, Indices, Mask, concatenate, take
+from envs.flow import distflow
+from envs.grid.feeder import Feeder
+from envs.grid.network import Network
+
+TOLERANCE = 1e-8
+
+
+class Flow(NamedTuple):
+    """Solved power flows, one row per scenario. A row that did not converge is all zero."""
+
+    squared_voltage: Array  # v, (scenarios, buses)
+    p_kw: Array  # arriving at each bus from its parent
+    q_kvar: Array
+    droop_kw: Array  # of all droop units together, (scenarios,)
+    droop_kvar: Array  # (scenarios, droop units)
+    sweeps: Indices  # that it took
+
+    @property
+    def converged(self) -> Mask:
+        """Whether each scenario has a solution."""
+        return self.sweeps > 0
+
+    @property
+    def squared_current(self) -> Array:
+        """l of the branch that feeds each bus, in kVA² at 1 p.u."""
+        return (self.p_kw**2 + self.q_kvar**2) / np.maximum(self.squared_voltage, 1e-300)
+
+
+class Seeds(NamedTuple):
+    """The derivatives of one scalar per scenario by the results of its power flow."""
+
+    squared_voltage: Array
+    squared_current: Array
+    droop_kw: Array
+    droop_kvar: Array
+
+    @classmethod
+    def zeros(cls, flow: Flow) -> "Seeds":
+        """Return seeds of the right shapes, to be filled in."""
+        shapes = (flow.p_kw, flow.p_kw, flow.droop_kw, flow.droop_kvar)
+        return cls(*(np.zeros(like.shape) for like in shapes))
+
+
+class Demand(NamedTuple):
+    """Net demand per bus without the droop units, or a gradient by it: (scenarios, buses)."""
+
+    kw: Array
+    kvar: Array
+
+
+class PowerFlow(Protocol):
+    """Batched islanded power flows. `online` is (scenarios, droop units)."""
+
+    def solve(self, demand: Demand, online: Mask) -> Flow:
+        """Solve DistFlow with droop for each scenario."""
+
+    def adjoint(self, flow: Flow, online: Mask, seeds: Seeds) -> Demand:
+        """Return each scenario's gradient, by the net demand, of the scalar behind `seeds`."""
+
+
+class LocalPowerFlow:
+    """Solves in this process."""
+
+    def __init__(self, feeder: Feeder, tolerance: float = TOLERANCE) -> None:
+        self._feeder = feeder
+        self._tolerance = tolerance
+        self._trees: dict[bytes, tuple[Any, ...]] = {}
+        self._whole = self._tree(np.ones(len(feeder.droop.units), bool))
+
+    def solve(self, demand: Demand, online: Mask) -> Flow:
+        """See `PowerFlow`."""
+        if online.all():
+            return Flow(*distflow.solve(self._whole, *demand, self._tolerance))
+        parts = [
+            (rows, Flow(*distflow.solve(tree, *take(demand, rows), self._tolerance)))
+            for rows, tree in self._groups(online)
+        ]
+        return _reassemble(parts)
+
+    def adjoint(self, flow: Flow, online: Mask, seeds: Seeds) -> Demand:
+        """See `PowerFlow`."""
+        parts = []
+        for rows, tree in self._groups(online):
+            solution, given = take(flow, rows)[:3], tuple(take(seeds, rows))
+            parts.append((rows, Demand(*distflow.adjoint(tree, solution, given, self._tolerance))))
+        return _reassemble(parts)
+
+    def _groups(self, online: Mask) -> Iterator[tuple[slice | Indices, tuple[Any, ...]]]:
+        """Group the scenarios by which droop units are online."""
+        if online.all():
+            yield slice(None), self._whole
+            return
+        patterns, which = np.unique(online, axis=0, return_inverse=True)
+        for number, pattern in enumerate(patterns):
+            yield np.flatnonzero(which.ravel() == number), self._tree(pattern)
+
+    def _tree(self, online: Mask) -> tuple[Any, ...]:
+        key = online.tobytes()
+        if key not in self._trees:
+            feeder, droop = self._feeder, self._feeder.droop
+            stiffness = droop.kw_per_hz * online
+            tree = _tree(
+                feeder.network,
+                feeder.turbines.bus[droop.units],
+                share=stiffness / max(stiffness.sum(), 1e-300),
+                slope=droop.pu_per_kvar,
+                scale_kva=float(np.abs(feeder.loads.demand_kw).sum(axis=1).max()),
+            )
+            self._trees[key] = tuple(tree)
+        return self._trees[key]
+
+
+def _reassemble(parts: list[tuple[slice | Indices, Batch]]) -> Batch:
+    if len(parts) == 1:
+        return parts[0][1]
+    order = np.argsort(np.concatenate([np.asarray(rows) for rows, _ in parts]))
+    return take(concatenate([part for _, part in parts]), order)
+
+
+def solve_substation_fed(network: Network, demand: Demand, tolerance: float = 1e-10) -> Flow:
+    """Solve with the root as a slack bus, which is one droop unit with no slope."""
+    scale_kva = max(float(np.abs(network.load_kw).sum() + np.abs(network.load_kvar).sum()), 1.0)
+    tree = _tree(network, np.zeros(1, np.int64), np.ones(1), np.zeros(1), scale_kva)
+    tree = tree._replace(set_point_pu=float(network.source_pu))
+    return Flow(*distflow.solve(tuple(tree), *demand, tolerance))
+
+
+def _tree(
+    network: Network, bus: Indices, share: Array, slope: Array, scale_kva: float
+) -> distflow.Tree:
+    figures = np.column_stack(
+        [
+            network.resistance,
+            network.reactance,
+            network.squared_ratio,
+            network.shunt_kw,
+            network.shunt_kvar,
+        ]
+    )
+    gain = _gain(network, bus, share, slope)
+    depth = np.zeros(len(network.buses))
+    for j, i in enumerate(network.parent[1:], start=1):
+        depth[j] = depth[i] + 1
+    order = np.argsort(depth, kind="stable")
+    links = np.column_stack([order, np.maximum(network.parent[order], 0)])
+    return distflow.Tree(links, network.parent, figures, bus, share, slope, gain, 1.0, scale_kva)
+
+
+def _gain(network: Network, bus: Indices, share: Array, slope: Array) -> Array:
+    """Invert the Jacobian of the island's residuals by its unknowns, in the lossless model."""
+    units = len(bus)
+    if not share.any():
+        return np.full((units + 2, units + 2), np.nan)  # nothing holds the island: a blackout
+    on_path = np.zeros((units, len(network.buses)))
+    reach = on_path.copy()  # how much of a change in v at a bus arrives at each unit
+    jacobian = np.zeros((units + 2, units + 2))
+    for unit, j in enumerate(bus):
+        ratio = 1.0
+        while j > 0:
+            on_path[unit, j], reach[unit, j] = 1.0, ratio
+            ratio, j = ratio * network.squared_ratio[j], network.parent[j]
+        jacobian[2 + unit, 1] = ratio / 2
+    jacobian[0, 0], jacobian[1, 2:] = -1.0, -1.0
+    jacobian[2:, 0] = (reach * network.resistance) @ on_path.T @ share
+    jacobian[2:, 2:] = (reach * network.reactance) @ on_path.T + np.diag(slope)
+    live = np.concatenate([[True, True], share > 0])
+    gain = np.zeros_like(jacobian)
+    gain[np.ix_(live, live)] = np.linalg.inv(jacobian[np.ix_(live, live)])
+    return gain

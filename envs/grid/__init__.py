@@ -1,0 +1,1 @@
+"""A feeder: its network, its settings and its stored form."""

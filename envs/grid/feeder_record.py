@@ -1,0 +1,57 @@
+"""A feeder as plain JSON values, for policy folders and cache keys."""
+
+import hashlib
+import json
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from envs.grid.feeder import Feeder, Loads, Renewables, Storage, Turbines
+from envs.grid.feeder_settings import Rules
+from envs.grid.network import Network
+
+PARTS = {
+    "network": Network,
+    "loads": Loads,
+    "turbines": Turbines,
+    "storage": Storage,
+    "renewables": Renewables,
+}
+DTYPES = {"bus": np.int64, "parent": np.int64, "droop": np.bool_}
+TEXTS = ("buses", "names", "notes")
+
+
+def feeder_to_record(feeder: Feeder) -> dict[str, Any]:
+    """Return the whole feeder as JSON values. An unrated branch has a limit of null."""
+    record: dict[str, Any] = {"name": feeder.name, "rules": feeder.rules.model_dump()}
+    for key in PARTS:
+        part = getattr(feeder, key)
+        record[key] = {f.name: np.asarray(getattr(part, f.name)).tolist() for f in fields(part)}
+    limits = record["network"]["current_limit_kva"]
+    limits[:] = [None if np.isinf(limit) else limit for limit in limits]
+    return record
+
+
+def feeder_from_record(record: dict[str, Any]) -> Feeder:
+    """Undo `feeder_to_record`."""
+    parts = {
+        key: part(**{name: _field(name, values) for name, values in record[key].items()})
+        for key, part in PARTS.items()
+    }
+    return Feeder(name=record["name"], rules=Rules(**record["rules"]), **parts)
+
+
+def _field(name: str, values: Any) -> Any:
+    if name in TEXTS:
+        return tuple(values)
+    if name == "current_limit_kva":
+        values = [np.inf if limit is None else limit for limit in values]
+    return np.array(values, DTYPES.get(name, np.float64)) if isinstance(values, list) else values
+
+
+def fingerprint(feeder: Feeder) -> str:
+    """Return a digest of the feeder's figures. Its name and the reader's notes do not count."""
+    record = feeder_to_record(feeder)
+    del record["name"], record["network"]["notes"]
+    return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]

@@ -1,0 +1,116 @@
+"""From a feeder's settings to a valid `Feeder`."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from envs.errors import InputError, suggestion
+from envs.grid.feeder import Feeder, Loads, Renewables, Storage, Turbines
+from envs.grid.feeder_settings import (
+    FeederSettings,
+    RenewableSettings,
+    Rules,
+    StorageSettings,
+    TurbineSettings,
+    UnitSettings,
+)
+from envs.grid.network import Network
+from envs.readers import read_load_profile, read_network
+from envs.readers.text import natural_order
+
+SCALED_SUFFIXES = ("_kw", "_kvar", "_kw_per_h", "energy_min_kwh", "_max_kwh", "_start_kwh", "fuel")
+
+
+def build_feeder(settings: FeederSettings) -> Feeder:
+    """Read the network and place the devices on it; raise `InputError` if they do not fit."""
+    droop_buses = [turbine.bus for turbine in settings.turbines if turbine.droop]
+    if not droop_buses:
+        raise InputError(
+            "feeder.turbines: no droop unit, so nothing holds the island's frequency and "
+            "voltage. Give at least one turbine `droop: true`."
+        )
+    units = (*settings.turbines, *settings.storage, *settings.renewables)
+    device_buses = droop_buses + [unit.bus for unit in units]
+    network = read_network(settings.network, settings.base_kv, island_of=device_buses)
+
+    mt = _columns(settings, network, "turbines", "mt", TurbineSettings)
+    mt["ramp_up_kw"] = mt.pop("ramp_up_kw_per_h") * settings.step_hours
+    mt["ramp_down_kw"] = mt.pop("ramp_down_kw_per_h") * settings.step_hours
+    mt["droop"] = mt["droop"].astype(bool)
+    feeder = Feeder(
+        name=settings.name,
+        network=network,
+        loads=_loads(settings, network),
+        turbines=Turbines(**mt),
+        storage=Storage(**_columns(settings, network, "storage", "ess", StorageSettings)),
+        renewables=Renewables(
+            **_columns(settings, network, "renewables", "res", RenewableSettings)
+        ),
+        rules=Rules(**{key: getattr(settings, key) for key in Rules.model_fields}),
+    )
+    for name, count in Counter(feeder.units.names).items():
+        if count > 1:
+            raise InputError(f"feeder: {count} units are named {name}. Give each its own name.")
+    return feeder
+
+
+def _bus_index(network: Network, bus: str, key: str) -> int:
+    if bus not in network.buses:
+        raise InputError(
+            f"feeder.{key}: the network has no bus {bus}. {suggestion(bus, network.buses)}"
+        )
+    return network.buses.index(bus)
+
+
+def _columns(
+    settings: FeederSettings, network: Network, group: str, kind: str, model: type[UnitSettings]
+) -> dict[str, Any]:
+    """Turn a list of units into one scaled array per figure."""
+    units: Sequence[UnitSettings] = getattr(settings, group)
+    seen: Counter[str] = Counter()
+    names = []
+    for unit in units:
+        seen[unit.bus] += 1
+        suffix = f"_{seen[unit.bus]}" if seen[unit.bus] > 1 else ""
+        names.append(unit.name or f"{kind}_{unit.bus}{suffix}")
+    buses = [_bus_index(network, unit.bus, f"{group}.{i}.bus") for i, unit in enumerate(units)]
+    columns: dict[str, Any] = {"names": tuple(names), "bus": np.array(buses, dtype=np.int64)}
+    for key in model.model_fields.keys() - {"name", "bus"}:
+        scale = settings.device_scale if key.endswith(SCALED_SUFFIXES) else 1.0
+        columns[key] = scale * np.array([getattr(unit, key) for unit in units], dtype=float)
+    return columns
+
+
+def _loads(settings: FeederSettings, network: Network) -> Loads:
+    loaded = np.flatnonzero((network.load_kw != 0) | (network.load_kvar != 0))
+    bus = np.array(sorted(loaded, key=lambda i: natural_order(network.buses[i])), dtype=np.int64)
+    names = tuple(network.buses[i] for i in bus)
+    priority = network.priority[bus]
+    if settings.priority_cycle:
+        priority = np.resize(np.array(settings.priority_cycle, dtype=float), len(bus))
+    for name, weight in settings.priorities.items():
+        if name not in names:
+            raise InputError(
+                f"feeder.priorities: there is no load at bus {name}. {suggestion(name, names)}"
+            )
+        priority[names.index(name)] = weight
+
+    profile = np.ones((settings.steps, len(bus)))
+    if settings.load_profile is not None:
+        profile = read_load_profile(Path(settings.load_profile), names, settings.steps)
+    demand_kw = settings.load_scale * profile * network.load_kw[bus]
+    if not (demand_kw * priority > 0).any():
+        raise InputError(
+            f"{settings.network}: there is no load to restore. Give at least one bus a "
+            "positive demand and priority."
+        )
+    return Loads(
+        names=names,
+        bus=bus,
+        priority=np.where(network.load_kw[bus] > 0, priority, 0.0),
+        demand_kw=demand_kw,
+        demand_kvar=settings.load_scale * profile * network.load_kvar[bus],
+    )

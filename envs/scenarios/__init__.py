@@ -1,0 +1,1 @@
+"""The weather and the outages that episodes meet."""

@@ -1,0 +1,164 @@
+"""Scenarios: the weather and the outages that an episode meets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, model_validator
+
+from envs.arrays import Array, Mask
+from envs.errors import InputError, suggestion
+from envs.grid.feeder import Feeder
+from envs.scenarios.measured import measured_weather
+from envs.scenarios.splits import SPLITS, Split
+from envs.settings import Settings
+
+MEAN_OUTPUT = 67.3 / 200  # of a renewable unit's rating
+
+
+class Scenarios(NamedTuple):
+    """A batch of episodes' circumstances."""
+
+    forecast_kw: Array  # (scenarios, steps, renewables)
+    actual_kw: Array
+    online: Mask  # (scenarios, steps, units); a unit that trips stays off
+
+    @property
+    def size(self) -> int:
+        """The number of scenarios."""
+        return len(self.online)
+
+
+class Outage(Settings):
+    """A unit that trips, unannounced, and stays off."""
+
+    unit: str | None = None  # its name; drawn at random if not given
+    step: int | None = Field(None, ge=0)  # the first step without it; random if not given
+    probability: float = Field(1.0, ge=0, le=1)  # that an episode has this outage
+
+
+class ScenarioSettings(Settings):
+    """Actual output is the forecast times a daily bias times a factor per step and unit."""
+
+    name: str = "uncertain"
+    bias: tuple[NonNegativeFloat, NonNegativeFloat] = (0.6, 1.1)  # a uniform range
+    factor: tuple[NonNegativeFloat, NonNegativeFloat] = (0.75, 1.25)
+    lull_probability: float = Field(0, ge=0, le=1)  # that all output stops for 1 to 6 steps
+    file: str | None = None  # measured forecast and actual series, in place of the above
+    sites: dict[str, str] = Field(default_factory=dict)  # renewable unit -> site in the file
+    start_hour: int | None = Field(None, ge=0, le=23)  # of measured windows; default: any
+    outages: tuple[Outage, ...] = ()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.bias[0] > self.bias[1] or self.factor[0] > self.factor[1]:
+            raise ValueError("bias and factor are ranges, so give the lower figure first")
+        if self.name == "measured" and self.file is None:
+            raise ValueError("measured weather needs a table; add scenario.file=FILE")
+        synthetic, measured = ("bias", "factor", "lull_probability"), ("sites", "start_hour")
+        for key in measured if self.file is None else synthetic:
+            if getattr(self, key) != type(self).model_fields[key].get_default(
+                call_default_factory=True
+            ):
+                kind = "measured" if self.file is None else "synthetic"
+                raise ValueError(
+                    f"{key} acts on {kind} weather only; leave it out, or "
+                    + ("add scenario.file=FILE" if self.file is None else "drop scenario.file")
+                )
+        return self
+
+
+class Weather(Protocol):
+    """A supply of renewable output, per unit of rating."""
+
+    def draw(self, split: Split, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return forecast and actual output, each (count, steps, renewables).
+
+        A larger `count` leaves the first scenarios as they are.
+        """
+
+
+@dataclass(frozen=True)
+class SyntheticWeather:
+    """A daily sine wave with random errors."""
+
+    settings: ScenarioSettings
+    hours: Array  # at the start of each step
+    units: int
+
+    def draw(self, split: Split, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """See `Weather`."""
+        steps, settings = len(self.hours), self.settings
+        phase = 2 * np.pi * (self.hours[:, None] - 6) / 24 + 0.6 * np.arange(self.units)
+        forecast = np.tile(MEAN_OUTPUT * (1 + 0.3 * np.sin(phase)), (count, 1, 1))
+        for_bias, for_factor, for_lull = rng.spawn(3)
+        actual = forecast * for_bias.uniform(*settings.bias, (count, 1, 1))
+        actual *= for_factor.uniform(*settings.factor, forecast.shape)
+        chance, start, length = for_lull.random((count, 3)).T[..., None]
+        since = np.arange(steps) - np.floor(start * steps)
+        actual[(chance < settings.lull_probability) & (since >= 0) & (since < 6 * length)] = 0
+        return forecast, np.minimum(actual, 1.0)
+
+
+@dataclass(frozen=True)
+class ScenarioSource:
+    """Draws a feeder's scenarios. Training, validation and test draws never overlap."""
+
+    feeder: Feeder
+    weather: Weather
+    outages: tuple[Outage, ...] = ()
+
+    def draw(self, split: Split, count: int, seed: int, batch: int = 0) -> Scenarios:
+        """Return scenarios that depend on the arguments alone; `count` only extends the list."""
+        streams = np.random.default_rng([SPLITS.index(split), seed, batch]).spawn(2)
+        forecast, actual = self.weather.draw(split, count, streams[0])
+        rating = self.feeder.renewables.p_max_kw
+        return Scenarios(forecast * rating, actual * rating, self._online(count, streams[1]))
+
+    @cached_property
+    def _may_trip_at_random(self) -> list[int]:
+        """Every unit but one droop unit, without which there would be no island to control."""
+        names = self.feeder.units.names
+        named = {outage.unit for outage in self.outages}
+        keeper = next(unit for unit in self.feeder.droop.units if names[unit] not in named)
+        return [unit for unit in range(len(names)) if unit != keeper]
+
+    def _online(self, count: int, rng: np.random.Generator) -> Mask:
+        names, steps = self.feeder.units.names, self.feeder.rules.steps
+        online = np.ones((count, steps, len(names)), bool)
+        for episode, draws in enumerate(rng.random((count, len(self.outages), 3))):
+            for outage, (chance, which, when) in zip(self.outages, draws, strict=True):
+                pool = [names.index(outage.unit)] if outage.unit else self._may_trip_at_random
+                if pool and chance < outage.probability:
+                    step = int(when * steps) if outage.step is None else outage.step
+                    online[episode, step:, pool[int(which * len(pool))]] = False
+        return online
+
+
+def build_source(feeder: Feeder, settings: ScenarioSettings) -> ScenarioSource:
+    """Check the settings against the feeder, read any measured weather, and return the source."""
+    _check_outages(feeder, settings.outages)
+    weather: Weather
+    if settings.file is None:
+        hours = np.arange(feeder.rules.steps, dtype=float) * feeder.rules.step_hours
+        weather = SyntheticWeather(settings, hours, len(feeder.renewables))
+    else:
+        weather = measured_weather(Path(settings.file), feeder, settings.sites, settings.start_hour)
+    return ScenarioSource(feeder, weather, settings.outages)
+
+
+def _check_outages(feeder: Feeder, outages: tuple[Outage, ...]) -> None:
+    names, steps = feeder.units.names, feeder.rules.steps
+    for number, outage in enumerate(outages):
+        key = f"scenario.outages.{number}"
+        if outage.unit is not None and outage.unit not in names:
+            raise InputError(f"{key}.unit: no unit {outage.unit}. {suggestion(outage.unit, names)}")
+        if outage.step is not None and outage.step >= steps:
+            raise InputError(f"{key}.step={outage.step}: steps run from 0 to {steps - 1}.")
+    if {names[unit] for unit in feeder.droop.units} <= {outage.unit for outage in outages}:
+        raise InputError(
+            "scenario.outages: every droop unit trips, which is a blackout whatever the "
+            "controller does. Keep one of them running, or add another droop unit."
+        )

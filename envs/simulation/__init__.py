@@ -1,0 +1,1 @@
+"""The plant, its limits and its protection, step by step."""

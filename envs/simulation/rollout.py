@@ -1,0 +1,79 @@
+"""The one rollout: a controller and the plant, through a batch of episodes."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.arrays import Array, Indices, concatenate, stack
+from envs.flow.power_flow import Flow
+from envs.scenarios.source import Scenarios
+from envs.simulation.limits import advance
+from envs.simulation.plant import Outcome, Plant, observe
+from envs.simulation.signals import Command, Controller, State, initial_state
+
+
+class Episodes(NamedTuple):
+    """Totals per episode."""
+
+    score: Array
+    served_kwh: Array
+    shed_kwh: Array
+    violations: Indices  # steps with each kind of violation, (episodes, kinds)
+    decision_seconds: Array
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """All that happened. Every array's first two axes are (steps, scenarios)."""
+
+    states: State  # at the start of each step
+    requested: Command
+    applied: Command
+    flows: Flow
+    outcomes: Outcome
+    decision_seconds: Array  # a batch's time is spread evenly over its scenarios
+    notes: dict[str, Array]  # the controller's own
+
+    def episodes(self) -> Episodes:
+        """Sum over the steps."""
+        out = self.outcomes
+        per_step = (out.score, out.served_kwh, out.shed_kwh, out.violations, self.decision_seconds)
+        return Episodes(*(field.sum(axis=0) for field in per_step))
+
+
+def rollout(plant: Plant, controller: Controller, scenarios: Scenarios) -> Trajectory:
+    """Run every scenario from the black start to the end of the horizon."""
+    feeder, count = plant.feeder, scenarios.size
+    states, decisions, responses, seconds = [initial_state(feeder, count)], [], [], []
+    for step in range(feeder.rules.steps):
+        observation = observe(feeder, scenarios, step, states[-1])
+        started = time.perf_counter()
+        decisions.append(controller(observation))
+        seconds.append(time.perf_counter() - started)
+        responses.append(plant.respond(observation, decisions[-1].command))
+        states.append(advance(feeder, states[-1], responses[-1].applied))
+    return Trajectory(
+        states=stack(states[:-1]),
+        requested=stack([decision.command for decision in decisions]),
+        applied=stack([response.applied for response in responses]),
+        flows=stack([response.flow for response in responses]),
+        outcomes=stack([response.outcome for response in responses]),
+        decision_seconds=np.outer(seconds, np.full(count, 1 / count)),
+        notes={key: np.stack([d.notes[key] for d in decisions]) for key in decisions[0].notes},
+    )
+
+
+def join(parts: Sequence[Trajectory]) -> Trajectory:
+    """Put the episodes of one controller's trajectories side by side."""
+    return Trajectory(
+        states=concatenate([part.states for part in parts], axis=1),
+        requested=concatenate([part.requested for part in parts], axis=1),
+        applied=concatenate([part.applied for part in parts], axis=1),
+        flows=concatenate([part.flows for part in parts], axis=1),
+        outcomes=concatenate([part.outcomes for part in parts], axis=1),
+        decision_seconds=np.hstack([part.decision_seconds for part in parts]),
+        notes={key: np.concatenate([p.notes[key] for p in parts], 1) for key in parts[0].notes},
+    )

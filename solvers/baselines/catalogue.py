@@ -1,0 +1,42 @@
+"""The controllers that need no training, by name."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+from pydantic import Field
+
+from envs.errors import InputError, suggestion
+from envs.settings import Settings
+
+if TYPE_CHECKING:
+    from envs.simulation.plant import Plant
+    from envs.simulation.signals import Controller
+
+BASELINES = ("greedy", "mpc", "mpc_budget", "mpc_full")
+
+
+class BaselineSettings(Settings):
+    """The config group `mpc`."""
+
+    window: int = Field(default=5, ge=1)  # H, in steps; mpc_full looks to the end of the horizon
+    solver: Literal["clarabel", "scs"] = "clarabel"  # SCS is also Clarabel's fallback
+    hard_leeway: bool = False  # the paper's eq. (13) as a constraint, not at a price
+
+
+def baseline_controller(name: str, plant: Plant, settings: BaselineSettings) -> Controller:
+    """Return one of `BASELINES`."""
+    if name not in BASELINES:
+        raise InputError(f"There is no baseline {name}. {suggestion(name, BASELINES)}")
+    if name == "greedy":
+        from solvers.baselines.greedy import Greedy
+
+        return Greedy(plant)
+    from solvers.baselines.mpc import Mpc  # CVXPY takes a second to import
+    from solvers.relaxed.model import Formulation
+
+    formulation = Formulation(
+        secant=name != "mpc", rationed=name == "mpc_budget", hard_leeway=settings.hard_leeway
+    )
+    window = plant.feeder.rules.steps if name == "mpc_full" else settings.window
+    return Mpc(plant, window, formulation, settings.solver)

@@ -1,0 +1,165 @@
+"""The operator's rule: spread the energy evenly over the steps left, and serve by priority."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.arrays import Array, Mask
+from envs.grid.feeder import Feeder
+from envs.simulation.limits import power_range_kw
+from envs.simulation.plant import VIOLATION_KINDS, Plant
+from envs.simulation.signals import Command, Decision, Observation, net_demand
+from solvers.baselines.forecast import hedged_forecast_kw
+
+CENTRING_ROUNDS = 3  # of power flows, to learn the voltage level
+BALANCING_ROUNDS = 8  # with those; the rest let the losses settle
+BACK_OFF_ROUNDS = 7
+DROOP_Q_RANGE = 0.6  # the part of their Q rating that the droop units may use to shift voltages
+NETWORK_LIMITS = np.isin(VIOLATION_KINDS, ("voltage", "current", "droop_q", "blackout"))
+
+
+class Supply(NamedTuple):
+    """Each unit's range in this step, and the output that it could keep up: (scenarios, units)."""
+
+    low_kw: Array
+    steady_kw: Array
+    high_kw: Array
+
+
+@dataclass(frozen=True)
+class Greedy:
+    """A controller that solves no optimisation problem. It is also the MPC's safe command."""
+
+    plant: Plant
+
+    def __call__(self, observation: Observation, /) -> Decision:
+        """Serve what the supply can keep up; serve less where the network cannot carry that."""
+        supply = _supply(self.plant.feeder, observation)
+        command = self._balanced(observation, supply, np.ones(len(supply.low_kw)))
+        rows = np.flatnonzero(self._overloads(observation, command))
+        if not len(rows):
+            return Decision(command)
+        observation, supply = observation.rows(rows), Supply(*(part[rows] for part in supply))
+        fraction = np.full(len(rows), 0.5)
+        for depth in range(2, BACK_OFF_ROUNDS + 2):
+            trial = self._balanced(observation, supply, fraction)
+            safe = ~self._overloads(observation, trial)
+            for whole, part in zip(command, trial, strict=True):
+                whole[rows[safe]] = part[safe]
+            fraction += np.where(safe, 1, -1) * 0.5**depth
+        return Decision(command)
+
+    def _overloads(self, observation: Observation, command: Command) -> Mask:
+        violations = self.plant.respond(observation, command).outcome.violations
+        return np.asarray(violations[:, NETWORK_LIMITS].any(axis=1))
+
+    def _balanced(self, observation: Observation, supply: Supply, fraction: Array) -> Command:
+        """Serve `fraction` of the load wanted, with losses counted and voltages centred."""
+        feeder, online = self.plant.feeder, observation.online
+        droop, rules = feeder.droop.units, feeder.rules
+        q_max = feeder.units.q_max_kvar * online
+        droop_q_max = q_max[:, droop].sum(axis=1)
+        q_max[:, droop] = 0
+        loss_kw, aim, q_kvar = np.zeros((3, len(online)))
+        for number in range(BALANCING_ROUNDS):
+            pickup, p_kw = _dispatch(feeder, observation, supply, fraction, loss_kw)
+            command = Command(pickup, p_kw, _spread(q_kvar, -q_max, q_max))
+            demand = net_demand(feeder, observation.step, command)
+            flow = self.plant.power_flow.solve(demand, online[:, droop])
+            loss_kw = (flow.droop_kw - demand.kw.sum(axis=1)) * flow.converged
+            if number < CENTRING_ROUNDS:
+                voltage = np.sqrt(flow.squared_voltage)
+                middle = (voltage.min(axis=1) + voltage.max(axis=1)) / 2
+                high_by = (middle - (rules.v_min_pu + rules.v_max_pu) / 2) * flow.converged
+                aim += high_by / feeder.turbines.droop_pu[droop].max()
+                aim = aim.clip(-DROOP_Q_RANGE, DROOP_Q_RANGE)
+            q_kvar = command.q_kvar.sum(axis=1) + flow.droop_kvar.sum(axis=1) - aim * droop_q_max
+        command.q_kvar[:, droop] = flow.droop_kvar
+        return command
+
+
+def _supply(feeder: Feeder, observation: Observation) -> Supply:
+    mt, ess, units, droop = feeder.turbines, feeder.storage, feeder.units, feeder.droop
+    rules, state, shares = feeder.rules, observation.state, droop.shares(observation.online)
+    steps_left = rules.steps - observation.step
+    low, high = power_range_kw(feeder, observation)
+
+    def in_step(kw: Array) -> None:
+        """Lower the droop units' figures until they follow their shares of one total."""
+        total = np.divide(kw[:, droop.units], shares, out=shares + np.inf, where=shares > 0)
+        kw[:, droop.units] = shares * np.nan_to_num(total.min(axis=1, keepdims=True), posinf=0)
+
+    fuel_kw = state.fuel / (mt.fuel_per_kwh * rules.step_hours)
+    ramp_down = np.tile(mt.ramp_down_kw, (len(low), 1))
+    in_step(ramp_down)
+    n = np.arange(1, steps_left + 1)[:, None, None]
+    stoppable = (fuel_kw / n + ramp_down * (n - 1) / 2).min(axis=0)
+    high[:, units.turbines] = np.minimum(high[:, units.turbines], stoppable)
+    in_band = droop.kw_per_hz * (rules.no_load_hz - rules.f_min_hz)
+    high[:, droop.units] = np.minimum(high[:, droop.units], in_band)
+    in_step(high)
+    low *= -1
+    in_step(low)
+    low = np.minimum(-low, high)
+
+    stored_kw = (state.energy_kwh - ess.energy_min_kwh) * ess.discharge_efficiency
+    wind_kw = hedged_forecast_kw(feeder, observation).sum(axis=1)
+    steady = np.hstack([fuel_kw, stored_kw / rules.step_hours, wind_kw]) / steps_left
+    in_step(steady)
+    stores = slice(0, units.renewables.start)
+    steady[:, stores] = steady[:, stores].clip(low[:, stores], high[:, stores])
+    return Supply(low, steady, high)
+
+
+def _dispatch(
+    feeder: Feeder, observation: Observation, supply: Supply, fraction: Array, loss_kw: Array
+) -> tuple[Array, Array]:
+    """Return pickups and outputs. Turbines take up a mismatch, then storage, then curtailment."""
+    loads, units = feeder.loads, feeder.units
+    mt, ess, res = units.turbines, units.storage, units.renewables
+    low, steady, high = supply
+    demand_kw = loads.demand_kw[observation.step]
+    embedded_kw = -np.minimum(demand_kw, 0).sum()
+    wanted_kw = np.maximum(demand_kw, 0)
+    held = np.maximum(observation.state.pickup - feeder.rules.leeway, 0) * loads.consumes
+
+    spare_kw = embedded_kw - loss_kw
+    load_kw = np.maximum(steady.sum(axis=1) + spare_kw, (held * wanted_kw).sum(axis=1))
+    load_kw = np.minimum(load_kw, high.sum(axis=1) + spare_kw).clip(0, wanted_kw.sum())
+    pickup = _by_priority(loads.priority, wanted_kw, held, fraction * load_kw)
+
+    need_kw = fraction * load_kw - spare_kw
+    p_kw = high.copy()
+    others_kw = steady[:, mt.stop :].sum(axis=1)
+    p_kw[:, mt] = _spread(need_kw - others_kw, low[:, mt], steady[:, mt])
+    p_kw[:, ess] = steady[:, ess]
+    for group in (mt, ess):
+        short_kw = need_kw - p_kw.sum(axis=1)
+        limit = np.where(short_kw[:, None] > 0, high[:, group], low[:, group])
+        p_kw[:, group] = _spread(short_kw + p_kw[:, group].sum(axis=1), p_kw[:, group], limit)
+    free_kw = np.maximum(p_kw[:, res].sum(axis=1) + embedded_kw, 1e-300)
+    kept = 1 - (np.clip(p_kw.sum(axis=1) - need_kw, 0, free_kw) / free_kw)[:, None]
+    p_kw[:, res] *= kept
+    return np.where(loads.consumes, pickup, kept * (demand_kw < 0)), p_kw
+
+
+def _spread(total: Array, start: Array, end: Array) -> Array:
+    """Move all columns alike from `start` towards `end`, until each row sums to `total`."""
+    room = (end - start).sum(axis=1)
+    part = np.divide(total - start.sum(axis=1), room, out=np.zeros(len(room)), where=room != 0)
+    return start + part.clip(0, 1)[:, None] * (end - start)
+
+
+def _by_priority(priority: Array, demand_kw: Array, held: Array, load_kw: Array) -> Array:
+    """Fill the pickups up to `held` and then up to one, each time from the highest priority."""
+    order = np.argsort(-priority, kind="stable")
+    _, first, rank = np.unique(-priority[order], return_index=True, return_inverse=True)
+    pickup, left_kw = np.zeros_like(held), load_kw[:, None]
+    for layer in (held[:, order], 1 - held[:, order]):
+        class_kw = np.add.reduceat(layer * demand_kw[order], first, axis=1)
+        for_class = left_kw - (class_kw.cumsum(axis=1) - class_kw)
+        filled = np.clip(for_class, 0, class_kw) / np.maximum(class_kw, 1e-300)
+        pickup[:, order] += layer * filled[:, rank]
+        left_kw = left_kw - class_kw.sum(axis=1, keepdims=True)
+    return pickup

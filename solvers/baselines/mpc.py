@@ -1,0 +1,96 @@
+"""Model predictive control on the relaxed problem (section III)."""
+
+import numpy as np
+
+from envs.arrays import Array, concatenate, take
+from envs.simulation.plant import Plant
+from envs.simulation.signals import Command, Decision, Observation
+from solvers.baselines.forecast import hedged_forecast_kw
+from solvers.baselines.greedy import Greedy
+from solvers.relaxed.model import Formulation, Outlook
+from solvers.relaxed.planner import Plan, Planner, Solved, Solver
+
+NARROW_HULL_PU = 0.003  # half its width; the droop voltage is then off by at most 5e-6 p.u.
+
+
+class Mpc:
+    """Plans `window` steps ahead for each scenario, and sends the plan's first step.
+
+    Without the secant this is the paper's MPC. With it, the forecast is hedged too, and a plan
+    that would break a limit is made again.
+    """
+
+    def __init__(self, plant: Plant, window: int, formulation: Formulation, solver: Solver):
+        self._plant, self._window, self._refined = plant, window, formulation.secant
+        self._planner = Planner(plant.feeder, formulation, solver)
+
+    def __call__(self, observation: Observation, /) -> Decision:
+        """Decide one step. The notes hold each solve's status and its first step's gaps."""
+        rows = range(len(observation.online))
+        decisions = [self._decide(observation.rows(slice(row, row + 1))) for row in rows]
+        return Decision(
+            concatenate([decision.command for decision in decisions]),
+            {key: np.concatenate([d.notes[key] for d in decisions]) for key in decisions[0].notes},
+        )
+
+    def outlook(self, observation: Observation) -> Outlook:
+        """Return the window as the first scenario of `observation` expects it."""
+        if self._refined:
+            expected_kw = hedged_forecast_kw(self._plant.feeder, observation)[0]
+        else:
+            expected_kw = np.vstack([observation.available_kw[0], observation.forecast_kw[0, 1:]])
+        expected_kw = expected_kw[: self._window]
+        online = np.tile(observation.online[0], (len(expected_kw), 1))
+        return Outlook(observation.step, take(observation.state, 0), expected_kw, online)
+
+    def _decide(self, observation: Observation) -> Decision:
+        outlook = self.outlook(observation)
+        solved = self._planner.solve(outlook)
+        if self._refined and solved.plan is not None:
+            solved = self._repaired(observation, outlook, solved, solved.plan)
+        plan = solved.plan or self._safe_plan(observation)
+        notes: dict[str, Array] = {
+            "solve_inaccurate": np.array([solved.status == "inaccurate"], float),
+            "solve_failed": np.array([solved.plan is None], float),
+            "cone_gap": plan.cone_gap[:1],
+            "droop_gap_pu": plan.droop_gap_pu[:1],
+            "charge_kw": plan.charge_kw[:1],
+            "discharge_kw": plan.discharge_kw[:1],
+        }
+        return Decision(_first_step(plan), notes)
+
+    def _repaired(
+        self, observation: Observation, outlook: Outlook, solved: Solved, plan: Plan
+    ) -> Solved:
+        """Where a power flow shows that the hull's slack would break a limit, narrow the hull."""
+        if not self._violations(observation, plan):
+            return solved
+        droop = self._plant.feeder.droop
+        held_pu = 1 - droop.pu_per_kvar * plan.command.q_kvar[0, droop.units]
+        narrow = held_pu + NARROW_HULL_PU * np.array([[-1], [1]])
+        again = self._planner.solve(outlook._replace(droop_range_pu=narrow))
+        if again.plan is None:
+            return solved
+        fewer = self._violations(observation, again.plan) <= self._violations(observation, plan)
+        return again if fewer else solved
+
+    def _violations(self, observation: Observation, plan: Plan) -> int:
+        return int(self._plant.respond(observation, _first_step(plan)).outcome.violations.sum())
+
+    def _safe_plan(self, observation: Observation) -> Plan:
+        """Stand in for a failed solve with the operator's rule, which relaxes nothing."""
+        feeder, command = self._plant.feeder, Greedy(self._plant)(observation).command
+        storage_kw = command.p_kw[:, feeder.units.storage]
+        return Plan(
+            value=np.nan,
+            score_unit=np.nan,
+            command=command,
+            charge_kw=np.maximum(-storage_kw, 0),
+            discharge_kw=np.maximum(storage_kw, 0),
+            cone_gap=np.zeros((1, len(feeder.network.buses))),
+            droop_gap_pu=np.zeros((1, len(feeder.droop.units))),
+        )
+
+
+def _first_step(plan: Plan) -> Command:
+    return take(plan.command, slice(0, 1))

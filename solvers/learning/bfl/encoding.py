@@ -1,0 +1,59 @@
+"""What the network reads and writes. A change here needs new shard and policy format versions."""
+
+import numpy as np
+
+from envs.arrays import Array
+from envs.grid.feeder import Feeder
+from envs.simulation.signals import Command, Decision, Observation
+
+FORECAST_STEPS = 5  # read one by one; the rest of the horizon is read as its mean
+
+
+def encode_observation(feeder: Feeder, observation: Observation) -> Array:
+    """Return the inputs, as fractions of ratings: (scenarios, inputs)."""
+    mt, ess, rules = feeder.turbines, feeder.storage, feeder.rules
+    rating_kw = feeder.renewables.p_max_kw
+    step, state, available_kw, forecast_kw, online = observation
+    steps_left = rules.steps - step
+    ahead = np.minimum(np.arange(FORECAST_STEPS), steps_left - 1)
+    stores = np.hstack([
+        state.fuel / (mt.fuel_per_kwh * mt.p_max_kw),
+        (state.energy_kwh - ess.energy_min_kwh) / ess.discharge_max_kw,
+    ]) / rules.step_hours  # fmt: skip
+    demand_kw = np.maximum(feeder.loads.demand_kw, 0).sum(axis=1)
+    clock = [step / rules.steps, 1 / (1 + step), 1 / steps_left]
+    calendar = np.concatenate([clock, demand_kw[step + ahead] / demand_kw.max()])
+    return np.hstack([
+        stores / rules.steps,
+        np.minimum(stores / steps_left, 1),
+        state.turbine_kw / mt.p_max_kw,
+        state.pickup,
+        available_kw / rating_kw,
+        *(forecast_kw[:, ahead] / rating_kw).swapaxes(0, 1),
+        forecast_kw.mean(axis=1) / rating_kw,
+        online,
+        np.tile(calendar, (len(online), 1)),
+    ])  # fmt: skip
+
+
+def encode_action(feeder: Feeder, command: Command, charge_kw: Array) -> Array:
+    """Return the targets: pickups, then P (a battery's discharge), charge and Q over ratings."""
+    units = feeder.units
+    output_kw = command.p_kw.copy()
+    output_kw[..., units.storage] += charge_kw
+    q_max = np.where(units.q_max_kvar > 0, units.q_max_kvar, 1)
+    fractions = (output_kw / units.p_max_kw, charge_kw / feeder.storage.charge_max_kw)
+    return np.concatenate([command.pickup, *fractions, command.q_kvar / q_max], axis=-1)
+
+
+def decode_action(feeder: Feeder, outputs: Array) -> Decision:
+    """Undo `encode_action`, within the ratings. Every other limit is left to the plant."""
+    units = feeder.units
+    ends = np.cumsum([len(feeder.loads), len(units), len(feeder.storage)])
+    pickup, output, charge, q = np.split(outputs, ends, axis=-1)
+    p_kw = output.clip(0, 1) * units.p_max_kw
+    charge_kw = charge.clip(0, 1) * feeder.storage.charge_max_kw
+    discharge_kw = p_kw[..., units.storage].copy()
+    p_kw[..., units.storage] -= charge_kw
+    command = Command(pickup.clip(0, 1), p_kw, q.clip(-1, 1) * units.q_max_kvar)
+    return Decision(command, {"charge_kw": charge_kw, "discharge_kw": discharge_kw})

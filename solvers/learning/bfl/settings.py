@@ -1,0 +1,26 @@
+"""The settings of `algo=bfl`."""
+
+from typing import Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from solvers.learning.learner import LearnerSettings
+
+
+class BflSettings(LearnerSettings):
+    """An iteration is one pass over the training episodes."""
+
+    name: str = "bfl"
+    iterations: int = Field(default=400, ge=1)
+    report_every: int = Field(default=50, ge=1)
+
+    teacher: Literal["mpc", "mpc_budget", "mpc_full"] = "mpc_budget"  # the paper's is mpc
+    episodes: int = Field(default=64, ge=2)  # that the teacher plays, validation included
+    episodes_per_shard: int = Field(default=4, ge=1)  # a shard is one task's work
+    data_seed: int = Field(default=0, ge=0)  # of the scenarios, whatever the trial's seed
+
+    validation_fraction: float = Field(default=0.125, gt=0, lt=1)  # of the episodes, held out whole
+    hidden: tuple[PositiveInt, ...] = (128, 128)  # the tanh layers' widths
+    batch_size: int = Field(default=128, ge=1)  # state-action pairs
+    learning_rate: PositiveFloat = 3e-3  # AdamW's at first; it falls to zero along a cosine
+    weight_decay: NonNegativeFloat = 0.1

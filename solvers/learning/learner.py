@@ -1,0 +1,52 @@
+"""What every training algorithm offers to a sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from numpy.typing import NDArray
+from pydantic import Field
+
+from envs.settings import Settings
+
+if TYPE_CHECKING:  # settings must load without numba, so that a config error answers at once
+    from envs.scenarios.source import ScenarioSource
+    from envs.simulation.plant import Plant
+    from solvers.policies.policy import Policy
+
+
+class LearnerSettings(Settings):
+    """The settings that all algorithms share."""
+
+    name: str
+    iterations: int = Field(ge=1)  # calls of `Learner.iterate` in a whole run
+    report_every: int = Field(ge=1)  # iterations between validations and checkpoints
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a learner works with."""
+
+    plant: Plant
+    source: ScenarioSource
+    seed: int
+    device: str = "cpu"  # torch's name for it
+    start: Policy | None = None  # a warm start, of the same algorithm and feeder
+
+
+class Learner(Protocol):
+    """One training run. It is built as `SomeLearner(settings, training)`."""
+
+    def iterate(self) -> dict[str, float]:
+        """Train for one iteration and return its metrics, named like `update/kl`."""
+
+    def policy(self) -> Policy:
+        """Return a copy of the policy as it stands."""
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """Return all that a new learner needs to go on exactly as this one would."""
+
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        """Undo `state`."""

@@ -1,0 +1,1 @@
+"""Stored policies, and how their outputs become commands."""
