@@ -53,7 +53,9 @@ def _code_digest() -> str:
     root = Path(envs.__file__).parents[1]
     paths = [*(root / "envs").rglob("*.py"), *(root / "solvers").rglob("*.py")]
     sources = [
-        path.read_bytes() for path in sorted(paths) if path.parent.name not in UNRELATED_CODE
+        path.read_bytes()
+        for path in sorted(paths)
+        if UNRELATED_CODE.isdisjoint(path.relative_to(root).parts)
     ]
     versions = [version(name).encode() for name in ("cvxpy", "clarabel", "scs")]
     return hashlib.sha256(b"".join(sources + versions)).hexdigest()

@@ -7,9 +7,9 @@ import numpy as np
 
 from envs.arrays import Array, Indices
 from envs.errors import InputError, suggestion
-from envs.readers.circuit import MAX_ROWS
-from envs.readers.numerals import parse_number
-from envs.readers.table import Table, column_key, read_table
+from envs.readers.networks.circuit import MAX_ROWS
+from envs.readers.tables.numerals import parse_number
+from envs.readers.tables.table import Table, column_key, read_table
 from envs.readers.text import quoted
 
 COUNTERS = ("step", "hour")

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from envs.errors import InputError
 from envs.grid.network import Network
-from envs.readers import network_tables
-from envs.readers.circuit import KV_RANGE
-from envs.readers.matpower import read_matpower
-from envs.readers.pandapower_json import read_pandapower
-from envs.readers.tree import build_network
+from envs.readers.networks import network_tables
+from envs.readers.networks.circuit import KV_RANGE
+from envs.readers.networks.matpower import read_matpower
+from envs.readers.networks.pandapower_json import read_pandapower
+from envs.readers.networks.tree import build_network
 
 DATA = Path(__file__).parents[1] / "data"
 BUNDLED_KV = {"ieee37": 4.8, "case141": 12.47, "case33bw": 12.66}

@@ -10,9 +10,9 @@ import numpy as np
 from envs.arrays import Array, Indices
 from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
-from envs.readers.table import column_key
-from envs.readers.times import DAY_MINUTES
-from envs.readers.weather import Series, WeatherTable, read_weather
+from envs.readers.tables.table import column_key
+from envs.readers.weather.series import Series, WeatherTable, read_weather
+from envs.readers.weather.times import DAY_MINUTES
 from envs.scenarios.splits import SPLITS, Split
 
 WEEK_MINUTES = 7 * DAY_MINUTES

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from envs.errors import InputError
 from envs.readers import read_network
-from envs.readers.matlab import MAX_DEPTH, Script
-from envs.readers.matpower import INDEX_FUNCTIONS
+from envs.readers.networks.matlab import MAX_DEPTH, Script
+from envs.readers.networks.matpower import INDEX_FUNCTIONS
 from tests.networks import MATPOWER, assert_same_network, base_flow, voltages
 
 REFERENCE = Path(__file__).parents[1] / "reference"

@@ -13,8 +13,8 @@ from pandapower.converter.pypower import from_ppc
 
 from envs.errors import InputError
 from envs.readers import read_network
-from envs.readers.matlab import Script
-from envs.readers.matpower import INDEX_FUNCTIONS
+from envs.readers.networks.matlab import Script
+from envs.readers.networks.matpower import INDEX_FUNCTIONS
 from tests.networks import MATPOWER, base_flow, voltages, write_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 from envs.errors import InputError
 from envs.readers import read_load_profile, read_network
-from envs.readers.circuit import MAX_BUSES
-from envs.readers.numerals import parse_number
+from envs.readers.networks.circuit import MAX_BUSES
+from envs.readers.tables.numerals import parse_number
+from envs.readers.tables.workbook import MAX_UNPACKED_BYTES
 from envs.readers.text import MAX_FILE_BYTES
-from envs.readers.workbook import MAX_UNPACKED_BYTES
 from tests.feeders import make_plant
 from tests.networks import LINES, LOADS, assert_same_network, voltages, write_tables
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from envs.arrays import Array
 from envs.errors import InputError, suggestion
-from envs.readers import workbook
-from envs.readers.circuit import KV_RANGE, MAX_ROWS, SOURCE_RANGE_PU, Branch, Bus, Circuit
-from envs.readers.table import Table, column_key, read_table
+from envs.readers.networks.circuit import KV_RANGE, MAX_ROWS, SOURCE_RANGE_PU, Branch, Bus, Circuit
+from envs.readers.tables import workbook
+from envs.readers.tables.table import Table, column_key, read_table
 
 SUFFIXES = (".csv", ".tsv", ".txt", *workbook.SUFFIXES)
 LINE_COLUMNS = (

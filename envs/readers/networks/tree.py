@@ -6,7 +6,7 @@ import numpy as np
 
 from envs.errors import InputError
 from envs.grid.network import Network
-from envs.readers.circuit import Branch, Circuit
+from envs.readers.networks.circuit import Branch, Circuit
 from envs.readers.text import listing, natural_order
 
 LARGEST_FIGURE = 1e12  # per unit: beyond any network, and far from overflow

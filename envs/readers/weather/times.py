@@ -8,8 +8,8 @@ import numpy as np
 
 from envs.arrays import Array, Indices
 from envs.errors import InputError
-from envs.readers.numerals import parse_number
-from envs.readers.table import Table, column_key
+from envs.readers.tables.numerals import parse_number
+from envs.readers.tables.table import Table, column_key
 
 HOUR_KEYS = ("hour", "hours", "hourofyear")
 DATE_PREFIXES = ("time", "date", "utc")

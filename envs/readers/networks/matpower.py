@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from envs.errors import InputError
-from envs.readers.circuit import SOURCE_RANGE_PU, Branch, Bus, Circuit
-from envs.readers.matlab import Script
+from envs.readers.networks.circuit import SOURCE_RANGE_PU, Branch, Bus, Circuit
+from envs.readers.networks.matlab import Script
 from envs.readers.text import read_text
 
 REFERENCE, ISOLATED = 3, 4  # bus types

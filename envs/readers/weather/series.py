@@ -9,8 +9,8 @@ import numpy as np
 
 from envs.arrays import Array, Indices
 from envs.errors import InputError
-from envs.readers.table import Table, column_key, read_table
-from envs.readers.times import DAY_MINUTES, is_time_key, read_minutes
+from envs.readers.tables.table import Table, column_key, read_table
+from envs.readers.weather.times import DAY_MINUTES, is_time_key, read_minutes
 
 KINDS = ("forecast", "actual")
 MARGIN = 0.1  # beyond 0 to 1: an idle unit draws a little, and a cold panel beats its rating

@@ -5,8 +5,8 @@ import math
 from typing import NamedTuple
 
 from envs.errors import InputError
-from envs.readers.circuit import MAX_RATIO, Branch
-from envs.readers.pandapower_frames import Element
+from envs.readers.networks.circuit import MAX_RATIO, Branch
+from envs.readers.networks.pandapower_frames import Element
 
 SWITCH_R_OVER_X = 2.0  # the default of pandapower's power flow
 

@@ -4,14 +4,14 @@ from collections import defaultdict
 from pathlib import Path
 
 from envs.errors import InputError
-from envs.readers.circuit import SOURCE_RANGE_PU, Branch, Bus, Circuit
-from envs.readers.pandapower_branches import (
+from envs.readers.networks.circuit import SOURCE_RANGE_PU, Branch, Bus, Circuit
+from envs.readers.networks.pandapower_branches import (
     Terminal,
     line_branch,
     switch_branch,
     transformer_branch,
 )
-from envs.readers.pandapower_frames import Element, read_frames
+from envs.readers.networks.pandapower_frames import Element, read_frames
 from envs.readers.text import natural_order
 
 LOAD_SIGNS = {"load": 1, "storage": 1, "sgen": -1, "gen": -1}

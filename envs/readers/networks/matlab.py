@@ -8,8 +8,8 @@ import numpy as np
 
 from envs.arrays import Array, Indices
 from envs.errors import InputError
-from envs.readers.circuit import MAX_ROWS
-from envs.readers.matlab_tokens import Token, tokenize
+from envs.readers.networks.circuit import MAX_ROWS
+from envs.readers.networks.matlab_tokens import Token, tokenize
 from envs.readers.text import quoted, too_large
 
 MAX_DEPTH = 50

@@ -14,8 +14,8 @@ import numpy as np
 
 from envs.arrays import Array
 from envs.errors import InputError
-from envs.readers import workbook
-from envs.readers.numerals import AMBIGUOUS, decimal_marks, parse_number
+from envs.readers.tables import workbook
+from envs.readers.tables.numerals import AMBIGUOUS, decimal_marks, parse_number
 from envs.readers.text import listing, quoted, read_text, too_large
 
 DELIMITERS = ",;\t|"

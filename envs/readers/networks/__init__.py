@@ -1,0 +1,1 @@
+"""Networks from tables, MATPOWER cases and pandapower JSON."""

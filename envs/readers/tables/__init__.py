@@ -1,0 +1,1 @@
+"""Tables in CSV and xlsx files, as cells of text and as numbers."""

@@ -1,0 +1,1 @@
+"""Recorded renewable output, and its times."""
