@@ -5,7 +5,7 @@ import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-from pipeline import environment
+from pipeline.cli import environment
 
 NAMES = (
     "power_flow",

@@ -9,9 +9,9 @@ import numpy as np
 
 from envs.scenarios.source import ScenarioSource
 from envs.simulation.plant import Plant, local_plant
-from pipeline.composition import compose
-from pipeline.config import Config
-from pipeline.problem import read_source
+from pipeline.checking.problem import read_source
+from pipeline.config.composition import compose
+from pipeline.config.schema import Config
 
 
 def problem(feeder: str, *overrides: str) -> tuple[Plant, ScenarioSource]:

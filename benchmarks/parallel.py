@@ -7,12 +7,13 @@ import time
 from collections.abc import Sequence
 
 from benchmarks.measuring import problem, spread
-from pipeline import jobs
-from pipeline.config import ClusterSettings
-from pipeline.ledger import Ledger
-from pipeline.progress import Progress
-from pipeline.store import Store
-from pipeline.tasks import Tasks
+from pipeline.cli.progress import Progress
+from pipeline.cluster.tasks import Tasks
+from pipeline.config.schema import ClusterSettings
+from pipeline.evaluation import jobs
+from pipeline.storage.store import Store
+from pipeline.training.dataset_jobs import shard_jobs
+from pipeline.training.sweep_state import SweepState
 from solvers.baselines.catalogue import BaselineSettings
 from solvers.learning.bfl.settings import BflSettings
 
@@ -35,7 +36,7 @@ def measure() -> dict[str, float]:
 
 def _dataset(folder: str) -> list[float]:
     settings = BflSettings(episodes=4, episodes_per_shard=1)
-    shards = jobs.shard_jobs(problem("141")[1], settings, BaselineSettings())
+    shards = shard_jobs(problem("141")[1], settings, BaselineSettings())
     with Tasks(ClusterSettings(cpus=2), Store(folder), Progress()) as tasks:
 
         def make(batches: Sequence[Sequence[jobs.Job]], label: str) -> tuple[float, list[bytes]]:
@@ -66,6 +67,6 @@ def _trials(folder: str, cpus: int) -> tuple[float, list[object]]:
         f"name={cpus}",
     ]
     subprocess.run(command, cwd=folder, check=True, capture_output=True)
-    records = list(Ledger(Store(f"{folder}/relight"), str(cpus)).trials())
+    records = list(SweepState(Store(f"{folder}/relight"), str(cpus)).trials())
     stamps = [row.milliseconds for record in records for row in record.history]
     return (max(stamps) - min(stamps)) / 1000, [record.best for record in records]

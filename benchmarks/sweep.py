@@ -10,17 +10,17 @@ from collections.abc import Sequence
 
 import psutil
 
-from pipeline.composition import compose
-from pipeline.jobs import Job
-from pipeline.ledger import Ledger
-from pipeline.problem import Problem, read_problem
-from pipeline.progress import Progress
-from pipeline.search import trial_config
-from pipeline.store import Store
-from pipeline.sweep_config import SweepConfig
-from pipeline.sweep_jobs import SweepJobs
-from pipeline.tasks import Tasks
-from pipeline.trial import Assignment, Shared, Trial
+from pipeline.checking.problem import Problem, read_problem
+from pipeline.cli.progress import Progress
+from pipeline.cluster.tasks import Tasks
+from pipeline.config.composition import compose
+from pipeline.config.search import trial_config
+from pipeline.config.sweep_config import SweepConfig
+from pipeline.orchestration.sweep_jobs import SweepJobs
+from pipeline.storage.job import Job
+from pipeline.storage.store import Store
+from pipeline.training.sweep_state import SweepState
+from pipeline.training.trial import Assignment, Shared, Trial
 
 ARGUMENTS = ("+feeder=141", "cluster.cpus=2", "name=benchmark")
 
@@ -44,10 +44,14 @@ def measure() -> dict[str, float]:
     problem = read_problem(SweepConfig.parse(compose(ARGUMENTS, SweepConfig)))
     with tempfile.TemporaryDirectory() as folder:
         bare, started = Store(f"{folder}/bare"), time.monotonic()
-        judge = SweepJobs(problem, BareTasks(problem.config.cluster, bare, Progress())).judge()
+        validator = SweepJobs(
+            problem, BareTasks(problem.config.cluster, bare, Progress())
+        ).validator()
         figures = {"bare_tasks_s": time.monotonic() - started} | _watch_sweep(folder)
-        ledger = Ledger(Store(f"{folder}/relight"), "benchmark")
-        figures["bare_trials_s"] = _trials(problem, Shared(judge, bare, "cpu", None), ledger)
+        sweep_state = SweepState(Store(f"{folder}/relight"), "benchmark")
+        figures["bare_trials_s"] = _trials(
+            problem, Shared(validator, bare, "cpu", None), sweep_state
+        )
 
     total = figures["bare_tasks_s"] + figures["bare_trials_s"]
     return figures | {
@@ -88,7 +92,7 @@ def _is_worker(title: str) -> bool:
     return title.startswith("ray::") and not title.startswith(("ray::Dash", "ray::RuntimeEnv"))
 
 
-def _trials(problem: Problem, shared: Shared, swept: Ledger) -> float:
+def _trials(problem: Problem, shared: Shared, swept: SweepState) -> float:
     started = time.monotonic()
     for record in swept.trials():
         config, key = trial_config(problem.config, record.overrides), str(record.number)

@@ -13,7 +13,7 @@ from envs.arrays import take
 from envs.simulation.rollout import rollout
 from pipeline.ppo.learner import PpoLearner
 from pipeline.ppo.settings import PpoSettings
-from pipeline.validation import Judge
+from pipeline.training.validation import Validator
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.bound import bounds
 from solvers.learning.cpo.learner import PREFERENCE_WIDTH, CpoLearner
@@ -75,7 +75,7 @@ def measure() -> dict[str, float]:
     """A target counts once 16 validation episodes reach it with no violation, in untimed checks."""
     plant, source = problem("141_priority")
     validation = source.draw("validation", 16, 0)
-    judge = Judge(source, validation, bounds(plant.feeder, validation))
+    validator = Validator(source, validation, bounds(plant.feeder, validation))
     mpc, day = baseline_controller("mpc", plant, BaselineSettings()), take(validation, slice(1))
 
     def race(learner: Learner, target: float, patience: float = PATIENCE_SECONDS) -> list[Check]:
@@ -83,7 +83,7 @@ def measure() -> dict[str, float]:
         spent = 0.0
         while spent < patience and math.isinf(_time_to(target, checks)):
             spent += cpu_seconds(learner.iterate)
-            standing = judge.standing(learner.policy(), plant)
+            standing = validator.validate(learner.policy(), plant)
             checks.append(Check(spent, standing.score_ratio, standing.violations))
         return checks
 

@@ -24,7 +24,7 @@ From a network file to a trained policy (docs/own-feeders.md has more):
   4. python -m pipeline.sweep +feeder=my_feeder.yaml
 """
 
-from pipeline import command  # isort: skip
+from pipeline.cli import command  # isort: skip
 
 import io
 import json
@@ -41,10 +41,10 @@ from envs.grid.network import Network
 from envs.readers import read_network
 from envs.readers.feeder_builder import build_feeder
 from envs.scenarios.source import build_source
-from pipeline.config import Config
+from pipeline.config.schema import Config
 
 if TYPE_CHECKING:
-    from pipeline.base_case import BaseCase
+    from pipeline.checking.base_case import BaseCase
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -69,7 +69,7 @@ def main(config: CheckConfig) -> None:
         subject = read_network(str(Path(config.network).expanduser()), config.base_kv)
 
     from envs.flow.power_flow import Demand
-    from pipeline import base_case, inspection
+    from pipeline.checking import base_case, inspection
 
     if isinstance(subject, Feeder):
         demand = base_case.peak_demand(subject)
@@ -102,7 +102,7 @@ def _refuse_keys_without_effect(config: CheckConfig) -> None:
 def _draw(path: Path, subject: Feeder | Network, case: "BaseCase") -> None:
     from matplotlib.figure import Figure
 
-    from pipeline.drawing import draw_feeder
+    from pipeline.checking.drawing import draw_feeder
 
     width = min(max(1.1 * len(case.voltage_pu) ** 0.5, 10), 18)  # inches
     figure = Figure(figsize=(width, 0.5 * width), layout="constrained")

@@ -17,7 +17,7 @@ example
   python -m pipeline.evaluate +feeder=141 'controllers=[policy,mpc]' policy=policy episodes=16
 """
 
-from pipeline import command  # isort: skip
+from pipeline.cli import command  # isort: skip
 
 from pathlib import Path
 from typing import Literal
@@ -25,7 +25,7 @@ from typing import Literal
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from envs.errors import InputError
-from pipeline.config import Config
+from pipeline.config.schema import Config
 from solvers.baselines.catalogue import BaselineSettings
 
 ControllerName = Literal["policy", "untrained", "greedy", "mpc", "mpc_budget", "mpc_full"]
@@ -45,7 +45,7 @@ class EvaluateConfig(Config):
 
 def main(config: EvaluateConfig) -> None:
     """Run the controllers. Ray starts only for bounds and baselines that are not stored yet."""
-    from pipeline.problem import read_source
+    from pipeline.checking.problem import read_source
     from solvers.policies.policy import check_feeder, load_policy
 
     names: list[str] = list(dict.fromkeys(config.controllers or ()))
@@ -60,22 +60,22 @@ def main(config: EvaluateConfig) -> None:
     out.mkdir(parents=True, exist_ok=True)
 
     from envs.files import write_atomically
-    from pipeline import terminal
-    from pipeline.comparison import summaries
-    from pipeline.progress import Progress
+    from pipeline.cli.progress import Progress
+    from pipeline.cluster.tasks import Tasks
+    from pipeline.evaluation import terminal
+    from pipeline.evaluation.baseline_runs import BaselineRuns
+    from pipeline.evaluation.comparison import summaries
+    from pipeline.evaluation.tables import write_tables
     from pipeline.report import render
-    from pipeline.rivals import Rivals
-    from pipeline.store import Store
-    from pipeline.tables import write_tables
-    from pipeline.tasks import Tasks
+    from pipeline.storage.store import Store
 
     scenarios = source.draw("test", config.episodes, config.seed)
     store = Store(config.cluster.storage)
     with Progress() as progress, Tasks(config.cluster, store, progress) as tasks:
-        rivals = Rivals(
+        baseline_runs = BaselineRuns(
             tasks, source, scenarios, names, config.mpc, config.episodes, config.safety_filter
         )
-        comparison = rivals.compare(names, policies)
+        comparison = baseline_runs.compare(names, policies)
     title = f"Feeder {config.feeder.name}, scenario {config.scenario.name}"
     write_tables(comparison, out)
     write_atomically(out / "report.html", render(comparison, title=title).html)

@@ -12,8 +12,8 @@ from envs.scenarios.source import build_source
 from envs.scenarios.splits import Split
 from envs.settings import Settings
 from envs.simulation.plant import local_plant
-from pipeline.composition import compose
-from pipeline.config import Config
+from pipeline.config.composition import compose
+from pipeline.config.schema import Config
 from solvers.learning.gym_env import VIOLATION_PENALTY, RestorationEnv, RestorationVectorEnv
 
 

@@ -10,11 +10,11 @@ usage: python -m pipeline.pull [key=value ...]
 example: python -m pipeline.pull +feeder=141 out=policy
 """
 
-from pipeline import command  # isort: skip
+from pipeline.cli import command  # isort: skip
 
 from pathlib import Path
 
-from pipeline.config import Config
+from pipeline.config.schema import Config
 
 
 class PullConfig(Config):
@@ -27,10 +27,10 @@ class PullConfig(Config):
 def main(config: PullConfig) -> None:
     """Fetch, verify and save the policy."""
     from envs.errors import InputError
-    from pipeline import registry, tracking
+    from pipeline.tracking import connection, registry
     from solvers.policies.policy import save_policy
 
-    client = tracking.connect(config.tracking, create=False)
+    client = connection.connect(config.tracking, create=False)
     run_id = config.run or registry.best_run(client, config.feeder.name)
     if run_id is None:
         raise InputError(

@@ -27,19 +27,19 @@ Afterwards: mlflow ui, python -m pipeline.pull, python -m pipeline.evaluate.
 To try a feeder first: python -m pipeline.check. All keys: docs/configuration.md.
 """
 
-from pipeline import command  # isort: skip
+from pipeline.cli import command  # isort: skip
 
-from pipeline.sweep_config import SweepConfig
+from pipeline.config.sweep_config import SweepConfig
 
 
 def main(config: SweepConfig) -> int:
     """Check everything, and only then load Ray and MLflow."""
-    from pipeline.placement import check_this_machine
-    from pipeline.problem import read_problem
+    from pipeline.checking.problem import read_problem
+    from pipeline.cluster.placement import check_this_machine
 
     problem = read_problem(config)
     check_this_machine(config.cluster)
-    from pipeline.orchestration import run_sweep
+    from pipeline.orchestration.stages import run_sweep
 
     return run_sweep(problem)
 

@@ -139,7 +139,7 @@ def assert_whole(folder, sweep, trials, iterations):
 
 def results(folder, sweep):
     """Each trial's weights, and its score in every update."""
-    from pipeline.registry import fetch_policy
+    from pipeline.tracking.registry import fetch_policy
 
     mlflow, found = client(folder), []
     for each in runs(folder, "trial", sweep):
@@ -152,6 +152,6 @@ def results(folder, sweep):
 
 
 def checkpoint_step(content):
-    from pipeline.packing import unpack
+    from pipeline.storage.packing import unpack
 
     return json.loads(unpack(content)["trial"].tobytes())["history"][-1][0] if content else 0

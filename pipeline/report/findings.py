@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.comparison import Comparison, Summary, paired_difference
+from pipeline.evaluation.comparison import Comparison, Summary, paired_difference
 
 POLICY = "policy"
 LEVEL = 5e-5  # a smaller difference in score ratio would print as 0.00 points
@@ -26,8 +26,8 @@ def findings(comparison: Comparison, rows: list[Summary]) -> list[Finding]:
     """Say first where the policy loses, then where it wins, then what went wrong."""
     found = []
     if POLICY in comparison.trajectories:
-        rivals = [row.controller for row in rows if row.controller != POLICY]
-        against = [finding for name in rivals for finding in _against_policy(comparison, name)]
+        others = [row.controller for row in rows if row.controller != POLICY]
+        against = [finding for name in others for finding in _against_policy(comparison, name)]
         found = sorted(against, key=lambda finding: not finding.warning)
     for row in rows:
         found += _troubles(row)

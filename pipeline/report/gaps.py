@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from envs.arrays import Array
-from pipeline.comparison import Comparison
+from pipeline.evaluation.comparison import Comparison
 from pipeline.report.operation_charts import TIME_LABEL, stairs
 from pipeline.report.style import legend_above, line_style, panels
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from envs.arrays import Array
-from pipeline.comparison import Comparison, Estimate, Summary
-from pipeline.drawing import draw_feeder
+from pipeline.checking.drawing import draw_feeder
+from pipeline.evaluation.comparison import Comparison, Estimate, Summary
 from pipeline.report.style import legend_above, line_style, panels
 
 KIND_COLOURS = {"turbines": "#e69f00", "renewables": "#009e73", "storage": "#56b4e9"}

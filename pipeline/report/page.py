@@ -12,7 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from envs.simulation.plant import VIOLATION_KINDS
-from pipeline.comparison import CONFIDENCE, Comparison, Curve, summaries
+from pipeline.evaluation.comparison import CONFIDENCE, Comparison, Curve, summaries
 from pipeline.report import operation_charts, training_charts
 from pipeline.report.findings import POLICY, counted, findings
 from pipeline.report.gaps import LABELS, collect_gaps, gaps_chart

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from pipeline.comparison import Comparison
+from pipeline.evaluation.comparison import Comparison
 
 WIDTH_INCHES = 10.0
 DPI = 130

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from envs.arrays import Indices
-from pipeline.comparison import Curve
+from pipeline.evaluation.comparison import Curve
 from pipeline.report.style import COLOURS, legend_above, panels
 
 MOST_CURVE_GROUPS = 4

@@ -7,7 +7,7 @@ import numpy as np
 from envs.arrays import take
 from envs.simulation.plant import Plant
 from envs.simulation.rollout import rollout
-from pipeline.comparison import Comparison
+from pipeline.evaluation.comparison import Comparison
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from tests.feeders import make_plant, make_source
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from pipeline import check, command
+from pipeline import check
+from pipeline.cli import command
 from tests.feeders import BUNDLED
 from tests.networks import LINES, LOADS, MATPOWER, write_tables
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pipeline.comparison import summaries
+from pipeline.evaluation.comparison import summaries
 from tests.pipeline.comparisons import make_comparison, with_filter, with_scores
 
 

@@ -4,12 +4,12 @@ import sys
 import pytest
 
 from envs.errors import InputError
-from pipeline.composition import choices, compose
-from pipeline.config import ClusterSettings
-from pipeline.placement import Node, Placement, place
-from pipeline.problem import read_problem
-from pipeline.search import Search, trial_config
-from pipeline.sweep_config import SweepConfig
+from pipeline.checking.problem import read_problem
+from pipeline.cluster.placement import Node, Placement, place
+from pipeline.config.composition import choices, compose
+from pipeline.config.schema import ClusterSettings
+from pipeline.config.search import Search, trial_config
+from pipeline.config.sweep_config import SweepConfig
 from tests.commands import ROOT, run
 
 GROUPS = ("feeder", "scenario", "algo", "sweep", "cluster", "tracking", "experiment")

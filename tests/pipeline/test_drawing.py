@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from envs.readers import read_network
-from pipeline.drawing import draw_feeder, tree_layout
+from pipeline.checking.drawing import draw_feeder, tree_layout
 from tests.feeders import bundled_plant
 from tests.networks import LINES, LOADS, MATPOWER, write_tables
 

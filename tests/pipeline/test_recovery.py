@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 
-from pipeline.environment import loopback_variables
+from pipeline.cli.environment import loopback_variables
 from tests import commands
 from tests.commands import LONG, Process, assert_whole, checkpoint_step, run, runs, wait_for
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.comparison import Curve, summaries
+from pipeline.evaluation.comparison import Curve, summaries
 from pipeline.report import render
 from pipeline.report.findings import findings
 from pipeline.report.training_charts import drawable, learning_chart, map_chart

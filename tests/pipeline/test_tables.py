@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from pipeline.tables import write_tables
+from pipeline.evaluation.tables import write_tables
 from tests.pipeline.comparisons import make_comparison, with_filter
 
 

@@ -9,7 +9,7 @@ from envs.errors import InputError
 from envs.simulation.plant import observe
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import initial_state
-from pipeline.comparison import Comparison, summaries
+from pipeline.evaluation.comparison import Comparison, summaries
 from solvers.baselines.catalogue import BASELINES, BaselineSettings, baseline_controller
 from solvers.baselines.forecast import hedged_forecast_kw
 from solvers.bound import bounds

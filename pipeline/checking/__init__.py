@@ -1,0 +1,1 @@
+"""Reading and checking a feeder and a sweep's problem, before any work starts."""

@@ -1,0 +1,131 @@
+"""What `check` reports: the figures that were read, as JSON values and as text."""
+
+from typing import Any
+
+import numpy as np
+
+from envs.readers.text import listing
+from envs.scenarios.measured import MeasuredWeather
+from envs.scenarios.source import ScenarioSource
+from pipeline.checking.base_case import BaseCase
+from pipeline.checking.unit_warnings import Supply, flow_warnings, load_warnings, supply_warnings
+
+Report = dict[str, Any]  # JSON values; docs/files.md lists the keys
+WEATHER_SAMPLES = 256
+
+
+def inspect_network(case: BaseCase) -> Report:
+    """Report on a bare network."""
+    network, voltage = case.network, case.voltage_pu
+    levels, counts = np.unique(network.base_kv, return_counts=True)
+    return {
+        "buses": len(network.buses),
+        "substation": network.buses[0],
+        "voltage_levels": [
+            {"kv": float(kv) or None, "buses": int(count)}
+            for kv, count in zip(levels[::-1], counts[::-1], strict=True)
+        ],
+        "loads": int((case.load_kw > 0).sum()),
+        "load_kw": float(case.load_kw.sum()),
+        "load_kvar": float(case.load_kvar.sum()),
+        "embedded_generation_kw": float(np.maximum(-case.load_kw, 0).sum()),
+        "shunt_kvar": float(network.shunt_kvar.sum()),
+        "loss_kw": case.loss_kw,
+        "vmin_pu": float(voltage.min()),
+        "vmin_bus": network.buses[voltage.argmin()],
+        "vmax_pu": float(voltage.max()),
+        "vmax_bus": network.buses[voltage.argmax()],
+        "notes": list(network.notes),
+        "warnings": load_warnings(case) + flow_warnings(case),
+    }
+
+
+def inspect_feeder(case: BaseCase, source: ScenarioSource) -> Report:
+    """Report on a network with its devices and its weather."""
+    feeder, weather = source.feeder, source.weather
+    rules, supply = feeder.rules, _supply(source)
+    demand_kwh = float(np.maximum(feeder.loads.demand_kw, 0).sum() * rules.step_hours)
+    report: Report = {"feeder": feeder.name} | inspect_network(case)
+    report |= {
+        "steps": rules.steps,
+        "step_hours": rules.step_hours,
+        "droop_units": [feeder.turbines.names[unit] for unit in feeder.droop.units],
+        "units": list(feeder.units.names),
+        "supply": {kind: vars(figures) for kind, figures in supply.items()},
+        "supply_kwh": sum(figures.energy_kwh for figures in supply.values()),
+        "demand_kwh": demand_kwh,
+    }
+    report["warnings"] += supply_warnings(case, supply, report["supply_kwh"] / demand_kwh)
+    if isinstance(weather, MeasuredWeather):
+        report["weather"] = {
+            "windows": {split: len(starts) for split, starts in weather.starts.items()},
+            "skipped_windows": weather.skipped,
+            "sites": dict(weather.sites),
+        }
+        report["notes"] += weather.notes
+    return report
+
+
+def _supply(source: ScenarioSource) -> dict[str, Supply]:
+    feeder = source.feeder
+    mt, ess, res, rules = feeder.turbines, feeder.storage, feeder.renewables, feeder.rules
+    hours = rules.steps * rules.step_hours
+    stored_kwh = (ess.energy_start_kwh - ess.energy_min_kwh) * ess.discharge_efficiency
+    actual_kw = source.draw("train", WEATHER_SAMPLES, seed=0).actual_kw
+    kinds = {
+        "turbines": (mt.q_max_kvar, mt.p_max_kw, mt.fuel / mt.fuel_per_kwh),
+        "storage": (ess.q_max_kvar, ess.discharge_max_kw, stored_kwh),
+        "renewables": (res.q_max_kvar, res.p_max_kw, actual_kw.mean(axis=(0, 1)) * hours),
+    }
+    return {
+        kind: Supply(
+            len(kw), float(kw.sum()), float(kvar.sum()),
+            float(np.minimum(kwh, kw * hours).sum()),
+        )
+        for kind, (kvar, kw, kwh) in kinds.items()
+    }  # fmt: skip
+
+
+def as_text(report: Report) -> str:
+    """Lay a report out for the terminal."""
+    levels = [
+        f"{level['buses']:,} at "
+        + (f"{level['kv']:.4g} kV" if level["kv"] else "no stated voltage")
+        for level in report["voltage_levels"]
+    ]
+    load = (
+        f"{report['load_kw']:,.1f} kW, {report['load_kvar']:,.1f} kvar at {report['loads']:,} buses"
+    )
+    if report["embedded_generation_kw"]:
+        load += f", net of {report['embedded_generation_kw']:,.1f} kW of embedded generation"
+    rows = [
+        ("Buses", f"{listing(levels)}; substation at {report['substation']}"),
+        ("Load", load),
+        *[("Shunts", f"{report['shunt_kvar']:,.1f} kvar")] * bool(report["shunt_kvar"]),
+        (
+            "Base case",
+            f"{report['loss_kw']:,.1f} kW lost; voltage from {report['vmin_pu']:.4f} p.u. at "
+            f"{report['vmin_bus']} to {report['vmax_pu']:.4f} at {report['vmax_bus']}",
+        ),
+    ]
+    if "feeder" in report:
+        rows = [("Feeder", report["feeder"]), *rows, *_island_rows(report)]
+    rows += [("Note", note) for note in report["notes"]]
+    rows += [("Warning", warning) for warning in report["warnings"]]
+    return "\n".join(f"{label:<12}{text}" for label, text in rows)
+
+
+def _island_rows(report: Report) -> list[tuple[str, str]]:
+    rows = [
+        ("Horizon", f"{report['steps']} steps of {60 * report['step_hours']:.4g} minutes"),
+        ("Units", f"{listing(report['units'], 24)}; droop: {listing(report['droop_units'])}"),
+    ]
+    template = "{units:>3} {rated_kw:>9,.0f} kW {rated_kvar:>9,.0f} kvar {energy_kwh:>11,.0f} kWh"
+    rows += [(kind.title(), template.format(**each)) for kind, each in report["supply"].items()]
+    supply, demand = report["supply_kwh"], report["demand_kwh"]
+    rows.append(("Energy", f"{supply:,.0f} kWh for {demand:,.0f} demanded ({supply / demand:.0%})"))
+    if weather := report.get("weather"):
+        windows = ", ".join(f"{count:,} {split}" for split, count in weather["windows"].items())
+        rows.append(("Windows", f"{windows}; {weather['skipped_windows']:,} skipped for gaps"))
+        rows.append(("Sites", ", ".join(f"{u}: {site}" for u, site in weather["sites"].items())))
+    return rows

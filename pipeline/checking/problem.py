@@ -1,0 +1,93 @@
+"""What a sweep works on, read and checked before Ray starts."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+from envs.errors import InputError
+from envs.grid.feeder_record import fingerprint
+from envs.readers.feeder_builder import build_feeder
+from envs.scenarios.source import ScenarioSource, build_source
+from pipeline.checking.base_case import peak_demand, solve_base_case
+from pipeline.config.schema import Config
+from pipeline.config.search import Overrides, Search, corners, trial_config
+from pipeline.config.sweep_config import SweepConfig
+from solvers.policies.policy import WEIGHTS, Policy, check_feeder, load_policy, policy_files
+
+SURVEY_EPISODES = 512
+
+
+def read_source(config: Config) -> ScenarioSource:
+    """Build the feeder and its scenarios from their files."""
+    source = build_source(build_feeder(config.feeder), config.scenario)
+    # A load that not even the substation could carry is a mistake, most likely of units.
+    solve_base_case(source.feeder.network, peak_demand(source.feeder), config.feeder.network)
+    return source
+
+
+def changes_the_plant(overrides: Overrides) -> bool:
+    """Whether a trial trains on another feeder or other weather than it is judged on."""
+    return any(key.partition(".")[0] in ("feeder", "scenario") for key in overrides)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A valid sweep."""
+
+    config: SweepConfig
+    source: ScenarioSource
+    search: Search
+    start: Policy | None
+
+    def inputs(self) -> dict[str, Any]:
+        """Return what the config alone does not show, and a resumed sweep must find unchanged."""
+        weather = self.source.draw("train", SURVEY_EPISODES, 0).actual_kw.round(3).tobytes()
+        space = {
+            k: v if isinstance(v, list) else v.model_dump() for k, v in self.search.space.items()
+        }
+        return {
+            "the searched space": space,
+            "the digest of the feeder's files": fingerprint(self.source.feeder),
+            "the digest of the weather": _digest(weather) if self.config.scenario.file else None,
+            "the digest of warm_start": self.start and _digest(policy_files(self.start)[WEIGHTS]),
+        }
+
+    def origin(self) -> dict[str, Any]:
+        """Return what a policy's card says of its training scenarios; the runtime reads it too."""
+        offered_kw = self.source.draw("train", SURVEY_EPISODES, 0).actual_kw
+        ranges = zip(offered_kw.min(axis=(0, 1)), offered_kw.max(axis=(0, 1)), strict=True)
+        return {
+            "scenario": self.config.scenario.name,
+            "outages": bool(self.config.scenario.outages),
+            "renewables_kw": {
+                name: [round(float(low), 1), round(float(high), 1)]
+                for name, (low, high) in zip(
+                    self.source.feeder.renewables.names, ranges, strict=True
+                )
+            },
+        }
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def read_problem(config: SweepConfig) -> Problem:
+    """Read every file and try every searched value, so that a mistake costs no training."""
+    search = Search(config)
+    config = trial_config(config, search.fixed)
+    trials = [(overrides, trial_config(config, overrides)) for overrides in corners(search.space)]
+    source = read_source(config)
+    for overrides, trial in trials:
+        if changes_the_plant(overrides):
+            read_source(trial)
+    start = None
+    if config.warm_start is not None:
+        start = load_policy(config.warm_start)
+        check_feeder(start, source.feeder, f"warm_start={config.warm_start}")
+        if start.algorithm != config.algo.name:
+            raise InputError(
+                f"warm_start={config.warm_start}: this is a {start.algorithm} policy. "
+                f"Add algo={start.algorithm}, or start from a {config.algo.name} policy."
+            )
+    return Problem(config, source, search, start)

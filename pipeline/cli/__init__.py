@@ -1,0 +1,1 @@
+"""What every command shares: its process, its arguments, its progress and its exit."""

@@ -1,0 +1,61 @@
+"""What all commands share: `--help`, `--cfg`, one clear message per mistake, and exit codes."""
+
+import gc
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NoReturn, TypeVar
+
+from envs.errors import InputError
+from pipeline.cli import environment
+
+if TYPE_CHECKING:
+    from pipeline.config.schema import Config
+
+ConfigType = TypeVar("ConfigType", bound="Config")
+
+environment.set_defaults()
+
+INTERRUPTED = 130
+
+
+def run(main: Callable[[ConfigType], int | None], schema: type[ConfigType], usage: str) -> NoReturn:
+    """Compose the command line into `schema`, call `main`, and exit.
+
+    A command's module imports this one first, and anything heavy inside `main`.
+    """
+    arguments = sys.argv[1:]
+    if {"-h", "--help"} & set(arguments):
+        print(usage.strip())
+        sys.exit(0)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        from pipeline.config.composition import compose
+        from pipeline.config.schema import to_yaml
+
+        show = "--cfg" in arguments
+        values = compose([a for a in arguments if not (show and a in ("--cfg", "job"))], schema)
+        config = schema.parse(values)
+        if show:
+            print(to_yaml(config), end="")
+        code = 0 if show else main(config)
+        if code != INTERRUPTED:
+            gc.freeze()  # or Python's shutdown spends seconds on the libraries' objects
+            sys.exit(code)
+    except InputError as error:
+        _refuse(str(error))
+    except OSError as error:
+        if error.filename is None:
+            raise
+        _refuse(f"{error.filename}: {error.strerror}. Check the path and its rights.")
+    except KeyboardInterrupt:
+        pass
+    # All is saved by now. Python's own shutdown can abort in the threads that were cut short.
+    sys.stdout.flush()
+    os._exit(INTERRUPTED)
+
+
+def _refuse(message: str) -> NoReturn:
+    print(message, file=sys.stderr)
+    sys.exit(2)

@@ -1,0 +1,1 @@
+"""Ray: its session, the placement of trials, tasks and workers."""

@@ -1,0 +1,78 @@
+"""What a trial asks of the cluster: one learner, and any number of power-flow workers."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from envs.errors import InputError
+from pipeline.config.schema import ClusterSettings
+
+WORKERS_BESIDE_A_GPU = 2
+
+
+class Node(NamedTuple):
+    """One machine's resources, as Ray counts them."""
+
+    cpus: float
+    gpus: float
+
+
+class Placement(NamedTuple):
+    """One trial's share of the cluster. The learner and each worker have one CPU."""
+
+    gpus: float
+    workers: int
+    device: str
+    slots: int  # trials that fit at the same time
+
+
+def place(cluster: ClusterSettings, nodes: Sequence[Node]) -> Placement:
+    """Fill in what the user left open; refuse what these nodes can never provide."""
+    cpus, gpus = sum(node.cpus for node in nodes), sum(node.gpus for node in nodes)
+    wants_gpu = (cluster.device or "").startswith("cuda")
+    automatic_gpu = cluster.gpus is None and (wants_gpu or (gpus > 0 and cluster.device is None))
+    workers = cluster.workers
+    if workers is None:
+        split = automatic_gpu or bool(cluster.gpus)
+        room = WORKERS_BESIDE_A_GPU if cluster.autoscale else max(int(cpus) - 1, 0)
+        workers = min(WORKERS_BESIDE_A_GPU, room) if split else 0
+    slots = max(int(cpus // (1 + workers)), 1)
+    share = cluster.gpus or 0.0
+    if automatic_gpu:
+        share = math.floor(100 / math.ceil(slots / gpus)) / 100 if gpus else 1.0
+    if wants_gpu and not share:
+        raise InputError(f"cluster.device={cluster.device} needs a GPU: leave out cluster.gpus=0.")
+    if share > 1 and not share.is_integer():
+        raise InputError(f"cluster.gpus={share}: give a fraction of one GPU, or a whole number.")
+
+    if not cluster.autoscale:
+        cure = "or set cluster.autoscale=true if the cluster will grow."
+        if not any(node.gpus >= share and node.cpus >= 1 for node in nodes):
+            needs = f"1 CPU and {share:g} GPU" if share else "1 CPU"
+            raise InputError(
+                f"cluster.gpus: a learner needs {needs} on one node, and no node has that. "
+                f"Lower cluster.gpus, use cluster.device=cpu, {cure}"
+            )
+        if cpus < 1 + workers:
+            raise InputError(
+                f"cluster.workers={workers}: a trial needs {1 + workers} CPUs, and the cluster "
+                f"has {cpus:g}. Lower cluster.workers, {cure}"
+            )
+    if share:
+        slots = max(min(slots, int(gpus / share)), 1)
+    return Placement(share, workers, cluster.device or ("cuda" if share else "cpu"), slots)
+
+
+def check_this_machine(cluster: ClusterSettings) -> None:
+    """Refuse an impossible request for a local Ray before it starts."""
+    if cluster.address is not None:
+        return
+    gpus = 0
+    if cluster.gpus or (cluster.device or "").startswith("cuda"):
+        import torch
+
+        gpus = torch.cuda.device_count()
+    if cluster.autoscale:
+        raise InputError("cluster.autoscale=true needs cluster.address: a local Ray cannot grow.")
+    place(cluster, [Node(cluster.cpus or os.cpu_count() or 1, gpus)])

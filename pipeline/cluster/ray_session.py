@@ -1,0 +1,99 @@
+"""The one function that starts or joins Ray."""
+
+import contextlib
+import gc
+import importlib
+import logging
+import os
+import signal
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from envs.errors import InputError
+from pipeline.cli import environment
+from pipeline.cluster.watchdog import watching
+from pipeline.config.schema import ClusterSettings
+
+OBJECT_STORE_BYTES = 512 * 2**20  # only feeders, scenarios and flows pass through it
+MAX_TEMPORARY_PATH = 20  # Ray puts sockets below it, and a socket's path holds 107 bytes
+
+
+@contextlib.contextmanager
+def ray_session(cluster: ClusterSettings) -> Iterator[Path]:
+    """Join `cluster.address`, or run a local Ray on loopback; yield a scratch folder.
+
+    Ray reads some of its settings on import, so import it inside this context only.
+    """
+    environment.set_defaults()
+    parent = tempfile.gettempdir()
+    parent = parent if len(parent) <= MAX_TEMPORARY_PATH else "/tmp"
+    with contextlib.ExitStack() as stack:
+        folder = tempfile.TemporaryDirectory(prefix="rl", dir=parent, ignore_cleanup_errors=True)
+        scratch, home = Path(stack.enter_context(folder)), str(Path.home())
+        not_rays = set(psutil.Process().children(recursive=True))
+        try:
+            if cluster.address is None:
+                os.environ.update(environment.loopback_variables(scratch))
+            importlib.import_module("ray")  # if Ctrl-C cuts this short, nothing needs shutting down
+            stack.callback(_shut_down)  # in case the start is cut short
+            _connect(cluster, scratch, home)
+        finally:
+            os.environ["HOME"] = home
+        started = set(psutil.Process().children(recursive=True)) - not_rays
+        _end_log_monitor(started)
+        stack.enter_context(watching(started, scratch))
+        stack.callback(_shut_down)
+        # A scheduler's SIGTERM then stops a sweep as Ctrl-C does; Ray's handler dumps a stack.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        yield scratch
+
+
+def _end_log_monitor(started: set[psutil.Process]) -> None:
+    """It polls for output that we never show, and `ray.init` has no way to leave it out."""
+    for process in started:
+        with contextlib.suppress(psutil.Error):
+            if any(argument.endswith("log_monitor.py") for argument in process.cmdline()):
+                process.kill()
+
+
+def _shut_down() -> None:
+    """If another thread collects an actor's handle while Ray shuts down, Ray ends the process."""
+    import ray
+
+    gc.collect()
+    gc.disable()
+    try:
+        ray.shutdown()
+    finally:
+        gc.enable()
+
+
+def _connect(cluster: ClusterSettings, scratch: Path, home: str) -> None:
+    import ray
+
+    warnings.filterwarnings("ignore", module=r"ray(\.|$)")
+    options = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+    if cluster.address is None:
+        if ray._private.ray_constants.ENABLE_RAY_CLUSTER:
+            raise RuntimeError("Ray was imported before ray_session, and would leave loopback.")
+        ray.init(
+            address="local",
+            num_cpus=cluster.cpus,
+            include_dashboard=False,
+            object_store_memory=OBJECT_STORE_BYTES,
+            runtime_env={"env_vars": {"HOME": home}},
+            _temp_dir=str(scratch),
+            **options,
+        )
+        return
+    try:
+        ray.init(address=cluster.address, runtime_env={"env_vars": environment.DEFAULTS}, **options)
+    except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+        raise InputError(
+            f"cluster.address={cluster.address}: no Ray cluster answers there "
+            f"({str(error).splitlines()[0]}). Start one with `ray start`, or use cluster=local."
+        ) from None

@@ -1,0 +1,108 @@
+"""From a command line to plain config values, through Hydra."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+import conf
+from envs.errors import InputError, suggestion
+from pipeline.config.schema import Config
+from pipeline.config.yaml_file import read_yaml
+
+CONF = Path(conf.__file__).parent
+# Names, paths and addresses stay as typed: Hydra's grammar would split or convert them.
+TEXT_KEYS = re.compile(
+    r"name|out|policy|run|network|draw|warm_start|feeder\.(name|network|load_profile)"
+    r"|scenario\.file|tracking\.uri|cluster\.(address|storage)"
+)
+SEARCHED = ("++sweep.space.", "++sweep.algo_space.")
+PATH_KEYS = ("network", "load_profile", "file")  # in a user's file, relative to that file
+
+
+def choices(group: str) -> list[str]:
+    """Return the names of a config group's bundled files."""
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def compose(arguments: Sequence[str], schema: type[Config]) -> dict[str, Any]:
+    """Return the values that `arguments` ask for. A leading + on a key is optional."""
+    picks, overrides, texts, given = {}, [], {}, []
+    for argument in arguments:
+        key, equals, value = argument.lstrip("+").partition("=")
+        top = key.lstrip("~").partition(".")[0]
+        if argument.startswith("-") or not (equals or argument.startswith("~")):
+            raise InputError(f"{argument}: arguments have the form key=value. See --help.")
+        known = [name for name in schema.model_fields if name != "given"]
+        if top not in known:
+            raise InputError(f"{key}: unknown key. {suggestion(top, known)}")
+        given.append(key)
+        if argument.startswith("~"):
+            overrides.append(argument)
+        elif key == top and choices(key):
+            picks[key] = _pick(key, _unquoted(value))
+        elif TEXT_KEYS.fullmatch(key):
+            texts[key] = None if value == "null" else _unquoted(value)
+        else:
+            overrides.append(f"++{key}={value}")
+
+    values = _run_hydra(schema.primary, [f"{g}='{name}'" for g, name in picks.items()] + overrides)
+    for key, text in texts.items():
+        group, _, leaf = key.rpartition(".")
+        (values[group] if group else values)[leaf] = text
+    return values | {"given": given}
+
+
+def _run_hydra(primary: str, overrides: list[str]) -> dict[str, Any]:
+    try:
+        with hydra.initialize_config_dir(str(CONF), version_base="1.3"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a user's file need not list _self_
+            composed = OmegaConf.to_container(hydra.compose(primary, overrides), resolve=True)
+    except (HydraException, OmegaConfBaseException) as error:
+        # Hydra will not put a range in a list's place, or the reverse, until the key is cleared.
+        for place, override in enumerate(overrides):
+            clear = f"{override.partition('=')[0]}=null"
+            at_fault = str(error).endswith(f" {override}") and clear not in overrides
+            if at_fault and override.startswith(SEARCHED):
+                return _run_hydra(primary, [*overrides[:place], clear, *overrides[place:]])
+        culprit = str(getattr(error, "override", "")).lstrip("+") or "The config"
+        causes = [str(each).splitlines()[0] for each in (error, error.__cause__) if str(each or "")]
+        reason = ": ".join(dict.fromkeys(causes)).replace("++", "")
+        raise InputError(f"{culprit} cannot be read: {reason}. See --help for examples.") from None
+    assert isinstance(composed, dict)
+    return {str(key): value for key, value in composed.items()}
+
+
+def _unquoted(text: str) -> str:
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+
+
+def _pick(group: str, choice: str) -> str:
+    """Return Hydra's name for a bundled choice, or for the user's own YAML file."""
+    if choice in choices(group):
+        return choice
+    path = Path(choice).expanduser()
+    if path.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(
+            f"{group}={choice}: no such {group}. Choose from {', '.join(choices(group))}, "
+            "or give the path of your own YAML file."
+        )
+    node = read_yaml(path)
+    for key in PATH_KEYS:
+        beside = path.parent / Path(str(node.get(key))).expanduser()
+        if isinstance(node.get(key), str) and (beside.exists() or beside.suffix):
+            node[key] = str(beside)
+    if group == "feeder":
+        node.setdefault("name", path.stem)
+    try:
+        ConfigStore.instance().store("_own", DictConfig(node), group=group)
+    except OmegaConfBaseException as error:
+        raise InputError(f"{path}: {str(error).splitlines()[0]}. Put text in quotes.") from None
+    return "_own"

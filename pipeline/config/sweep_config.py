@@ -1,0 +1,70 @@
+"""The config of `pipeline.sweep`."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveInt, SerializeAsAny, model_validator
+
+from envs.errors import InputError
+from envs.settings import Settings
+from pipeline.config.algorithm_settings import parse_algorithm
+from pipeline.config.schema import Config
+from solvers.baselines.catalogue import BaselineSettings
+from solvers.learning.bfl.settings import BflSettings
+from solvers.learning.learner import LearnerSettings
+
+Baseline = Literal["greedy", "mpc", "mpc_budget", "mpc_full", "bfl"]
+
+
+class SweepSettings(Settings):
+    """Which trials to run, and how to judge them."""
+
+    space: dict[str, Any] = Field(default_factory=dict)  # config key -> values or a range
+    algo_space: dict[str, dict[str, Any]] = Field(default_factory=dict)  # more, per algorithm
+    search: Literal["grid", "random", "optuna"] = "grid"
+    trials: PositiveInt = 32  # of a random or Optuna search
+    early_stopping: bool = False  # ASHA: a third go on after 1/9 and after 1/3 of the iterations
+    finalists: NonNegativeInt = 0  # the best settings, trained again on fresh seeds
+    finalist_seeds: PositiveInt = 3
+
+    scenario_seed: NonNegativeInt = 0  # of the validation and test episodes
+    validation_episodes: PositiveInt = 16  # for the score ratio; each needs a bound
+    screening_episodes: PositiveInt = 256  # validation episodes searched for violations
+    test_episodes: PositiveInt = 64
+    baselines: tuple[Baseline, ...] = ("greedy", "mpc", "mpc_budget", "mpc_full", "bfl")
+    mpc_episodes: PositiveInt = 8  # the first test episodes, on which the MPCs run
+    bfl: BflSettings = Field(default_factory=BflSettings)  # of the BFL baseline
+
+
+class StudySettings(Settings):
+    """The paper's comparison, run after the sweep."""
+
+    shortfalls: tuple[Annotated[float, Field(gt=0, le=1)], ...] = (0.15, 0.3)  # below the forecast
+
+
+class SweepConfig(Config):
+    """See `python -m pipeline.sweep --help`."""
+
+    primary: ClassVar[str] = "training"
+
+    algo: SerializeAsAny[LearnerSettings]
+    sweep: SweepSettings
+    mpc: BaselineSettings = Field(default_factory=BaselineSettings)
+    experiment: StudySettings | None = None
+    seed: NonNegativeInt = 0  # of a trial, unless searched; also seeds a random search
+    name: str | None = Field(None, min_length=1, max_length=80)
+    resume: bool = False
+    warm_start: str | None = None  # a pulled policy's folder
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], prefix: str = "") -> Self:
+        """Validate `algo` as the algorithm that it names, then the rest."""
+        if not isinstance(values.get("algo"), Mapping):
+            raise InputError("algo: missing. Name one, such as algo=cpo.")
+        return super().parse({**values, "algo": parse_algorithm(values["algo"])}, prefix)
+
+    @model_validator(mode="after")
+    def _name_is_a_folder_name(self) -> Self:
+        if self.name in (".", ".."):
+            raise ValueError(f"name={self.name}: give the sweep another name")
+        return self

@@ -1,0 +1,1 @@
+"""Controllers on test episodes: bounds, baselines, figures and tables."""

@@ -1,0 +1,101 @@
+"""Bounds and baselines, as jobs."""
+
+import time
+from dataclasses import replace
+
+from envs.arrays import take
+from envs.grid.feeder import Feeder
+from envs.grid.feeder_record import fingerprint
+from envs.scenarios.source import Scenarios, ScenarioSource
+from envs.simulation.plant import Plant, local_plant, observe
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Controller, initial_state
+from pipeline.storage.job import Job, cache_key
+from pipeline.storage.packing import pack, policy_tensors, trajectory_tensors
+from pipeline.storage.store import Store
+from pipeline.training.algorithms import build_learner
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.learning.bfl import dataset
+from solvers.learning.bfl.settings import BflSettings
+from solvers.learning.learner import Training
+
+_warm: set[tuple[object, ...]] = set()  # the baselines that this process has run before
+
+
+def _episodes(scenarios: Scenarios, size: int) -> list[Scenarios]:
+    return [take(scenarios, slice(i, i + size)) for i in range(0, scenarios.size, size)]
+
+
+def bound_jobs(feeder: Feeder, scenarios: Scenarios) -> list[Job]:
+    """Return one job per episode; its file holds `bound`."""
+    figures = fingerprint(feeder)
+    return [
+        Job(cache_key("bounds", figures, one.actual_kw, one.online), _bound, (feeder, one))
+        for one in _episodes(scenarios, 1)
+    ]
+
+
+def _bound(feeder: Feeder, scenarios: Scenarios) -> bytes:
+    from solvers.bound import bounds
+
+    return pack({"bound": bounds(feeder, scenarios)})
+
+
+def filtered_if(safety_filter: bool, controller: Controller, plant: Plant) -> Controller:
+    """Return the controller, behind the safety filter if that is asked for."""
+    if not safety_filter:
+        return controller
+    from solvers.safety import with_safety_filter
+
+    return with_safety_filter(controller, plant)
+
+
+def warm_up(controller: Controller, plant: Plant, scenarios: Scenarios) -> None:
+    """Take one decision, so that loading and compiling do not count as decision time."""
+    controller(observe(plant.feeder, take(scenarios, [0]), 0, initial_state(plant.feeder, 1)))
+
+
+def baseline_jobs(
+    name: str, feeder: Feeder, scenarios: Scenarios, mpc: BaselineSettings, safety_filter: bool
+) -> list[Job]:
+    """Return jobs whose files hold trajectories: one per episode for an MPC."""
+    figures, size = fingerprint(feeder), scenarios.size if name == "greedy" else 1
+    return [
+        Job(
+            cache_key("baselines", name, figures, mpc, safety_filter, *some),
+            _baseline,
+            (name, feeder, some, mpc, safety_filter),
+        )
+        for some in _episodes(scenarios, size)
+    ]
+
+
+def _baseline(
+    name: str, feeder: Feeder, scenarios: Scenarios, mpc: BaselineSettings, safety_filter: bool
+) -> bytes:
+    plant = local_plant(feeder)
+    controller = filtered_if(safety_filter, baseline_controller(name, plant, mpc), plant)
+    if (setup := (name, fingerprint(feeder), mpc, safety_filter)) not in _warm:
+        warm_up(controller, plant, scenarios)
+        _warm.add(setup)
+    return pack(trajectory_tensors(rollout(plant, controller, scenarios)))
+
+
+def bfl_job(
+    source: ScenarioSource, settings: BflSettings, mpc: BaselineSettings, store: Store
+) -> Job:
+    """Return the job that trains the BFL baseline; its file holds the policy."""
+    key = cache_key("bfl", dataset.dataset_key(source, settings, mpc), settings, source.feeder.name)
+    return Job(key, _bfl, (source, settings, mpc, store))
+
+
+def _bfl(
+    source: ScenarioSource, settings: BflSettings, mpc: BaselineSettings, store: Store
+) -> bytes:
+    training = Training(local_plant(source.feeder), source, seed=0)
+    learner = build_learner(settings, training, mpc, store)
+    started = time.process_time()
+    for _ in range(settings.iterations):
+        learner.iterate()
+    origin = {"training_seconds": round(time.process_time() - started, 2)}
+    return pack(policy_tensors(replace(learner.policy(), origin=origin)))

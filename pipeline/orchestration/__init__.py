@@ -1,0 +1,1 @@
+"""The stages of a sweep, in order. Begin with `stages`."""

@@ -1,0 +1,131 @@
+"""A whole sweep, from a valid problem to a registered winner."""
+
+import sys
+import time
+from dataclasses import replace
+
+from envs.errors import InputError
+from pipeline.checking.problem import Problem
+from pipeline.cli import next_commands
+from pipeline.cli.command import INTERRUPTED
+from pipeline.cli.progress import Progress, clock
+from pipeline.cluster.tasks import TaskError, Tasks
+from pipeline.evaluation import terminal
+from pipeline.evaluation.comparison import summaries
+from pipeline.orchestration.leaderboard import leaderboard
+from pipeline.orchestration.publication import Publication
+from pipeline.orchestration.sweep_jobs import SweepJobs
+from pipeline.orchestration.trial_search import TrialSearch
+from pipeline.storage.store import Store
+from pipeline.tracking import connection, registry
+from pipeline.tracking.recorder import Recorder
+from pipeline.tracking.run_records import sweep_run
+from pipeline.training.sweep_state import SweepState
+from pipeline.training.trial import Shared
+
+PATIENCE_WHEN_STOPPING = 3  # seconds
+
+
+def run_sweep(problem: Problem) -> int:
+    """Run or resume the sweep, print its results, and return the exit code."""
+    config, started = problem.config, time.monotonic()
+    store = Store(config.cluster.storage)
+    with store.first_use():
+        sweep_state = SweepState.locate(store, config)
+        sweep_id = sweep_state.open(config, problem.inputs())
+
+    with Progress() as progress, Tasks(config.cluster, store, progress) as tasks:
+        _announce(problem, sweep_state.name, progress)
+        try:
+            placement, jobs = tasks.placement(), SweepJobs(problem, tasks)
+            client = connection.connect(config.tracking)  # it takes seconds, in which the jobs run
+        except InputError:
+            if not config.resume:
+                sweep_state.withdraw()
+            raise
+        except (KeyboardInterrupt, SystemExit):  # while it starts, Ray turns SIGTERM into an exit
+            _say_how_to_go_on("Stopped.", sweep_state.name, progress)
+            return INTERRUPTED
+        experiment = registry.model_name(config.feeder.name)
+        recorder = Recorder(client, experiment, sweep_id, progress.say)
+        recorder.record(sweep_run(config, sweep_state.name, "running"))
+        trial_search = TrialSearch(problem, sweep_state, recorder, progress)
+        try:
+            shared = Shared(jobs.validator(), store, placement.device, problem.start)
+            trial_search.run(shared, placement, tasks.start_ray())
+            publication = _test_the_winner(problem, sweep_state, trial_search, shared, jobs, tasks)
+            if publication is not None:
+                publication.queue(recorder)
+            else:
+                recorder.record(sweep_run(config, sweep_state.name, "failed"))
+            tasks.close()
+            delivered = recorder.flush(config.tracking.wait_seconds)
+        except BaseException as error:
+            tasks.close()
+            stopped = isinstance(error, KeyboardInterrupt | SystemExit)
+            trial_search.interrupt()
+            recorder.record(
+                sweep_run(config, sweep_state.name, "interrupted" if stopped else "failed")
+            )
+            recorder.flush(PATIENCE_WHEN_STOPPING)
+            if not (stopped or isinstance(error, TaskError)):
+                raise
+            _say_how_to_go_on("Stopped." if stopped else error, sweep_state.name, progress)
+            return INTERRUPTED if stopped else 1
+
+    if publication is None:
+        print("No trial produced a policy. Each run in MLflow has its error.txt.", file=sys.stderr)
+        return 1
+    _print_results(publication)
+    print(f"\nFinished in {clock(time.monotonic() - started)}. ", end="")
+    if delivered:
+        print(next_commands.after_sweep(config, publication.run_id, publication.is_best))
+    else:
+        print(f"MLflow still takes no records ({recorder.error}).")
+        print(f"They are safe in {store.location}. To deliver them:")
+        print(f"  {next_commands.resume(sweep_state.name)}")
+    return 0
+
+
+def _say_how_to_go_on(reason: object, name: str, progress: Progress) -> None:
+    progress.say(f"{reason}\nTo go on:\n  {next_commands.resume(name)}")
+
+
+def _announce(problem: Problem, name: str, progress: Progress) -> None:
+    config = problem.config
+    progress.say(
+        f"Sweep {name}: {problem.search.size} {config.algo.name} trials on feeder "
+        f"{config.feeder.name}, scenario {config.scenario.name}"
+    )
+    for note in problem.source.feeder.network.notes:
+        progress.say(f"Note: {note}")
+
+
+def _test_the_winner(
+    problem: Problem,
+    sweep_state: SweepState,
+    trial_search: TrialSearch,
+    shared: Shared,
+    jobs: SweepJobs,
+    tasks: Tasks,
+) -> Publication | None:
+    if not trial_search.ranking():
+        return None
+    winner = trial_search.ranking()[0]
+    tested = jobs.test(sweep_state.policy(winner.number))
+    publication = Publication(
+        problem.config, sweep_state.name, trial_search, shared.validator, winner, *tested
+    )
+    if problem.config.experiment is None:
+        return publication
+    from pipeline.orchestration.study import run_study
+
+    return replace(publication, study=run_study(problem, publication, tasks))
+
+
+def _print_results(publication: Publication) -> None:
+    print(f"\n{leaderboard(publication.trial_search)}\n")
+    heading = f"On test episodes; policy is the winner, {publication.winner.name}"
+    print(terminal.comparison_table(summaries(publication.comparison), heading))
+    if publication.study:
+        print(f"\n{publication.study['study/results.txt'].decode()}")

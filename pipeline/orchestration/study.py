@@ -1,0 +1,120 @@
+"""The paper's comparison: the sweep's winner, MPC and BFL when renewables fall short."""
+
+from collections import defaultdict
+from statistics import fmean, stdev
+
+import numpy as np
+
+from envs.arrays import take
+from envs.scenarios.source import ScenarioSettings, build_source
+from envs.simulation.plant import local_plant
+from envs.simulation.rollout import Trajectory, rollout
+from pipeline.checking.problem import Problem
+from pipeline.cluster.tasks import Tasks
+from pipeline.evaluation import terminal
+from pipeline.evaluation.baseline_runs import BaselineRuns
+from pipeline.evaluation.comparison import Comparison, summaries
+from pipeline.orchestration.publication import Publication
+from pipeline.report import render
+
+SIMULTANEOUS = 1e-3  # of a unit's rating: charge and discharge above this count as both at once
+COLUMNS: tuple[str, ...] = (
+    *("case", "controller", "score ratio", "violations", "first step, kW", "peak, % of demand"),
+    *("both at once, steps", "most, kW", "droop gap, p.u.", "cone gap, p.u."),
+)
+
+
+def run_study(problem: Problem, publication: Publication, tasks: Tasks) -> dict[str, bytes]:
+    """Return the study's files, by their path among the sweep's artifacts."""
+    config, feeder = problem.config, problem.source.feeder
+    assert config.experiment is not None
+    names, cases = ["policy", *config.sweep.baselines], {}
+    for shortfall in (0.0, *config.experiment.shortfalls):
+        weather = ScenarioSettings(bias=(1 - shortfall, 1 - shortfall), factor=(1, 1))
+        source = build_source(feeder, weather)
+        day = source.draw("test", 1, seed=0)  # nothing is random here, so one day tells all
+        case = f"short_{100 * shortfall:g}" if shortfall else "perfect"
+        cases[case] = BaselineRuns(tasks, source, day, names, config.mpc, mpc_episodes=1)
+
+    files, rows = {}, [COLUMNS]
+    for case, baseline_runs in cases.items():
+        comparison = baseline_runs.compare(names, publication.policies)
+        rows += [(case, *row) for row in _restoration(comparison)]
+        report = render(comparison, title=f"Feeder {feeder.name}, {case}")
+        files[f"study/{case}/report.html"] = report.html.encode()
+        files |= {f"study/{case}/{name}.png": image for name, image in report.figures.items()}
+    sections = {
+        "Validation score ratio at the end of training, over seeds": _training(publication),
+        "One day in each case": rows,
+        "Seconds (CPU time to train; the clock for decisions and BFL's data)": _times(publication),
+    }
+    text = "\n\n".join(f"{title}\n{terminal.table(table)}" for title, table in sections.items())
+    return files | {"study/results.txt": text.encode()}
+
+
+def _training(publication: Publication) -> list[tuple[str, ...]]:
+    finals = defaultdict(list)
+    for curve in publication.trial_search.curves():
+        finals[curve.gamma].append(curve.score_ratio[-1])
+    rows: list[tuple[str, ...]] = [("gamma", "runs", "mean", "standard deviation", "best")]
+    for gamma, ratios in sorted(finals.items()):
+        spread = f"{stdev(ratios):.4f}" if len(ratios) > 1 else ""
+        figures = (f"{fmean(ratios):.4f}", spread, f"{max(ratios):.4f}")
+        rows.append((f"{gamma:g}", str(len(ratios)), *figures))
+    return rows
+
+
+def _restoration(comparison: Comparison) -> list[tuple[str, ...]]:
+    feeder, rows = comparison.feeder, []
+    demand_kw = feeder.loads.consumed_kw.sum(axis=1)
+    for summary in summaries(comparison):
+        trajectory = comparison.trajectories[summary.controller]
+        served_kw = trajectory.outcomes.served_kwh[:, 0] / feeder.rules.step_hours
+        rows.append(
+            (
+                summary.controller,
+                f"{summary.score_ratio.value:.4f}",
+                str(sum(summary.violations.values())),
+                f"{served_kw[0]:.0f}",
+                f"{100 * (served_kw / np.maximum(demand_kw, 1e-9)).max():.1f}",
+                *_complementarity(comparison, trajectory),
+                *(_largest(trajectory, gap) for gap in ("droop_gap_pu", "cone_gap")),
+            )
+        )
+    return rows
+
+
+def _complementarity(comparison: Comparison, trajectory: Trajectory) -> tuple[str, str]:
+    if "charge_kw" not in trajectory.notes:
+        return "", ""
+    both_kw = np.minimum(trajectory.notes["charge_kw"], trajectory.notes["discharge_kw"])
+    counted = both_kw > SIMULTANEOUS * comparison.feeder.storage.discharge_max_kw
+    return str(counted.any(axis=(1, 2)).sum()), f"{both_kw.max(initial=0):.3g}"
+
+
+def _largest(trajectory: Trajectory, note: str) -> str:
+    return f"{np.nanmax(np.abs(trajectory.notes[note])):.2g}" if note in trajectory.notes else ""
+
+
+def _times(publication: Publication) -> list[tuple[str, ...]]:
+    """Return the paper's Table III. BFL's data costs its episodes times its teacher's time."""
+    seconds = {each.controller: each.decision_seconds for each in summaries(publication.comparison)}
+    training = {"policy": publication.winner.history[-1].metrics["train/cpu_seconds"]}
+    bfl = publication.config.sweep.bfl
+    if "bfl" in seconds and bfl.teacher in seconds:
+        fitting = publication.policies["bfl"].origin["training_seconds"]
+        training["bfl"] = fitting + bfl.episodes * seconds[bfl.teacher]
+    rows: list[tuple[str, ...]] = [("controller", "training", "one day's decisions, alone")]
+    for name, alone in _alone(publication, seconds).items():
+        rows.append((name, f"{training[name]:.0f}" if name in training else "", f"{alone:.2g}"))
+    return rows
+
+
+def _alone(publication: Publication, seconds: dict[str, float]) -> dict[str, float]:
+    """Time the networks on one scenario, as the MPCs are, and not on a batch."""
+    plant = local_plant(publication.comparison.feeder)
+    day = take(publication.comparison.scenarios, slice(1))
+    for name, policy in publication.policies.items():
+        runs = [rollout(plant, policy.controller(plant), day) for _ in range(5)]
+        seconds[name] = float(np.median([run.decision_seconds.sum() for run in runs]))
+    return {name: value for name, value in seconds.items() if name != "untrained"}

@@ -1,0 +1,60 @@
+"""All that a sweep computes beside its trials: bounds, baselines and BFL's data."""
+
+from envs.arrays import take
+from envs.errors import InputError
+from pipeline.checking.problem import Problem
+from pipeline.cluster.tasks import Tasks
+from pipeline.evaluation.baseline_runs import BaselineRuns
+from pipeline.evaluation.comparison import Comparison
+from pipeline.evaluation.jobs import bfl_job, bound_jobs
+from pipeline.storage import packing
+from pipeline.storage.job import Job
+from pipeline.training.dataset_jobs import shard_jobs
+from pipeline.training.validation import Validator
+from solvers.learning.bfl.settings import BflSettings
+from solvers.policies.policy import Policy
+
+
+class SweepJobs:
+    """Queues every job at once, starting with those that the trials need."""
+
+    def __init__(self, problem: Problem, tasks: Tasks) -> None:
+        config, source, sweep = problem.config, problem.source, problem.config.sweep
+        self._source, self._tasks, self._baselines = source, tasks, sweep.baselines
+        count = max(sweep.screening_episodes, sweep.validation_episodes)
+        self._validation = source.draw("validation", count, sweep.scenario_seed)
+        rated = take(self._validation, slice(sweep.validation_episodes))
+        self._bounds = tasks.submit("bounds", bound_jobs(source.feeder, rated))
+        self._dataset: list[Job] = []
+        if isinstance(config.algo, BflSettings):
+            self._dataset = tasks.submit("dataset", shard_jobs(source, config.algo, config.mpc))
+
+        test = source.draw("test", sweep.test_episodes, sweep.scenario_seed)
+        self._baseline_runs = BaselineRuns(
+            tasks, source, test, sweep.baselines, config.mpc, sweep.mpc_episodes
+        )
+        self._bfl: list[Job] = []
+        if "bfl" in sweep.baselines:
+            shards = tasks.submit("baselines", shard_jobs(source, sweep.bfl, config.mpc))
+            job = bfl_job(source, sweep.bfl, config.mpc, tasks.store)
+            self._bfl = tasks.submit("baselines", [job], after=shards)
+
+    def validator(self) -> Validator:
+        """Wait for what the trials need, and return their validator."""
+        self._tasks.results(self._dataset)
+        validator = Validator(self._source, self._validation, self._tasks.bounds(self._bounds))
+        if validator.bounds.sum() <= 0:
+            raise InputError(
+                f"feeder {self._source.feeder.name}: the bound is not above zero, so no load is "
+                "worth restoring. Check the devices, priorities and costs with pipeline.check."
+            )
+        return validator
+
+    def test(self, winner: Policy) -> tuple[dict[str, Policy], Comparison]:
+        """Wait for the baselines; return every policy by name, and the comparison of all."""
+        policies = {"policy": winner}
+        for content in self._tasks.results(self._bfl):
+            tensors = packing.unpack(content)
+            policies["bfl"] = packing.policy_from_tensors(tensors, "the BFL baseline")
+        names = ["policy", "untrained", *dict.fromkeys(self._baselines)]
+        return policies, self._baseline_runs.compare(names, policies)

@@ -1,0 +1,1 @@
+"""MLflow: the connection, the runs and the model registry."""

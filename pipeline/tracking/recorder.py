@@ -1,0 +1,212 @@
+"""Delivers runs to MLflow in the background, exactly once, however often MLflow goes away."""
+
+import re
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pipeline.training.trial import Row
+
+if TYPE_CHECKING:  # MLflow is slow to import, and Ray starts first
+    from mlflow import MlflowClient
+
+FORMAT_VERSION = "1"  # of the tags, metrics and artifacts that a sweep records
+PARENT = "sweep"  # the key of the sweep's own run
+STATUS = {"running": "RUNNING", "interrupted": "KILLED", "failed": "FAILED"}  # else FINISHED
+SECONDS_BETWEEN_DELIVERIES, SECONDS_BETWEEN_RETRIES = 5, 2
+MAX_PARAMETER_LENGTH = 6000
+
+
+@dataclass(frozen=True)
+class Run:
+    """What MLflow should show of one run. A later `Run` of the same key replaces it."""
+
+    key: str
+    name: str
+    state: str
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    tags: Mapping[str, str] = field(default_factory=dict)
+    history: Sequence[Row] = ()
+    artifacts: Callable[[str], Mapping[str, bytes]] | None = None  # by path, given the run's id
+
+
+@dataclass
+class _Known:
+    """What MLflow has of a run."""
+
+    run_id: str
+    state: str
+    last_steps: dict[str, int] | None = None  # by metric; None until MLflow has been asked
+    tags: Mapping[str, str] = field(default_factory=dict)  # each costs MLflow a query of its own
+
+
+class Recorder:
+    """After any error it forgets what it knew and asks MLflow again, so nothing is doubled."""
+
+    def __init__(
+        self, client: "MlflowClient", experiment: str, sweep_id: str, say: Callable[[str], None]
+    ) -> None:
+        self.client = client
+        self._experiment, self._sweep_id, self._say = experiment, sweep_id, say
+        self._known: dict[str, _Known] | None = None
+        self._waiting: dict[str, Run | Callable[[], None]] = {}
+        self._changed = threading.Condition()
+        self._hurry = False
+        self.error = ""  # why the last delivery failed, if it did
+        threading.Thread(target=self._deliver_forever, daemon=True).start()
+
+    def record(self, run: Run) -> None:
+        """Queue a run's latest state."""
+        with self._changed:
+            self._waiting[run.key] = run
+
+    def then(self, action: Callable[[], None]) -> None:
+        """Queue an action that is safe to repeat, behind the runs so far, and deliver at once."""
+        with self._changed:
+            self._waiting[f"action {id(action)}"], self._hurry = action, True
+            self._changed.notify_all()
+
+    def run_id(self, key: str) -> str:
+        """Return the id of a delivered run. Call this from a queued action or `artifacts`."""
+        return self._runs()[key].run_id
+
+    def flush(self, patience_seconds: float) -> bool:
+        """Wait until all is delivered, unless MLflow has been failing for that long."""
+        with self._changed:
+            self._hurry, deadline = True, time.monotonic() + patience_seconds
+            self._changed.notify_all()
+            while self._waiting:
+                if not self.error:
+                    deadline = time.monotonic() + patience_seconds
+                elif time.monotonic() >= deadline:
+                    return False
+                self._changed.wait(0.5)
+            return True
+
+    def _deliver_forever(self) -> None:
+        while True:
+            with self._changed:
+                pause = SECONDS_BETWEEN_RETRIES if self.error else SECONDS_BETWEEN_DELIVERIES
+                self._changed.wait_for(lambda: self._hurry, pause)
+                self._hurry, batch = False, dict(self._waiting)
+            try:
+                for key, item in batch.items():
+                    self._deliver(item) if isinstance(item, Run) else item()
+                    if self.error:
+                        self._say("MLflow is back; the records are on their way.")
+                    with self._changed:
+                        self.error = ""
+                        if self._waiting[key] is item:
+                            del self._waiting[key]
+                        self._changed.notify_all()
+            except Exception as error:  # MLflow, SQLAlchemy and requests share no base class
+                reason = f"{type(error).__name__}: {error}".splitlines()[0][:160]
+                if not self.error:
+                    self._say(f"MLflow is not taking records ({reason}). Training goes on.")
+                self._known, self.error = None, reason
+
+    def _runs(self) -> dict[str, _Known]:
+        if self._known is not None:
+            return self._known
+        from mlflow.entities import ViewType
+
+        client, known, page = self.client, {}, None
+        experiment = client.get_experiment_by_name(self._experiment)
+        if experiment is None:
+            try:
+                kind = {"mlflow.experimentKind": "custom_model_development"}
+                client.create_experiment(self._experiment, tags=kind)
+            except Exception:
+                if client.get_experiment_by_name(self._experiment) is None:  # else: another sweep's
+                    raise
+            experiment = client.get_experiment_by_name(self._experiment)
+        if experiment.lifecycle_stage != "active":  # a deleted one still holds its name
+            client.restore_experiment(experiment.experiment_id)
+        self._experiment_id = experiment.experiment_id
+        while page is None or page.token:
+            query = f"tags.`relight.sweep` = '{self._sweep_id}'"
+            page = client.search_runs(
+                [self._experiment_id], query, ViewType.ACTIVE_ONLY, 200, None, page and page.token
+            )
+            for run in page:
+                tags = run.data.tags
+                known[tags["relight.key"]] = _Known(run.info.run_id, tags["relight.state"])
+        self._known = known
+        return known
+
+    def _create(self, run: Run) -> _Known:
+        tags = {
+            "relight.format_version": FORMAT_VERSION,
+            "relight.sweep": self._sweep_id,
+            "relight.key": run.key,
+            "relight.state": "new",
+        }
+        if run.key != PARENT:
+            tags["mlflow.parentRunId"] = self.run_id(PARENT)
+        started = run.history[0].milliseconds if run.history else None
+        created = self.client.create_run(self._experiment_id, started, tags, run.name[:250])
+        return _Known(created.info.run_id, "new", {})
+
+    def _deliver(self, run: Run) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        client, runs = self.client, self._runs()
+        if run.key not in runs:
+            runs[run.key] = self._create(run)
+        known = runs[run.key]
+        if known.state == run.state != "running" and run.key != PARENT:
+            return
+        if known.last_steps is None:
+            known.last_steps = {
+                key: max(metric.step for metric in client.get_metric_history(known.run_id, key))
+                for key in client.get_run(known.run_id).data.metrics
+            }
+        metrics = [
+            Metric(key, value, row.milliseconds, row.step)
+            for row in run.history
+            for key, value in row.metrics.items()
+            if row.step > known.last_steps.get(key, -1)
+        ]
+        changed = known.state != run.state
+        parameters = run.parameters if known.state == "new" else {}
+        client.log_batch(
+            known.run_id,
+            metrics,
+            [Param(*_parameter(key, value)) for key, value in parameters.items()],
+            [RunTag(key, value) for key, value in run.tags.items() - known.tags.items()],
+        )
+        known.tags = run.tags
+        known.last_steps |= {metric.key: metric.step for metric in metrics}
+        if run.artifacts is not None:
+            log_files(client, known.run_id, run.artifacts(known.run_id))
+        if changed:
+            status = STATUS.get(run.state, "FINISHED")
+            if run.state == "running":
+                client.update_run(known.run_id, status)
+            else:
+                ended = run.history[-1].milliseconds if run.history else None
+                client.set_terminated(known.run_id, status, ended)
+            client.set_tag(known.run_id, "relight.state", run.state)  # last: it marks the rest done
+            known.state = run.state
+        if run.state != "running":
+            known.last_steps, known.tags = None, {}
+
+
+def _parameter(key: str, value: Any) -> tuple[str, str]:
+    """Fit a parameter to MLflow's rules. A key can hold a user's name for a bus."""
+    plain = re.sub(r"[^\w. -]", lambda match: f"_{ord(match[0]):x}_", key)
+    return plain[:250], str(value)[:MAX_PARAMETER_LENGTH]
+
+
+def log_files(client: "MlflowClient", run_id: str, files: Mapping[str, bytes]) -> None:
+    """Attach files to a run, by their paths."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in files.items():
+            path = Path(folder) / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+        client.log_artifacts(run_id, folder)

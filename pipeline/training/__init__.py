@@ -1,0 +1,1 @@
+"""Trials: their learners, validation, checkpoints and stored state."""

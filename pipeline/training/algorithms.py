@@ -1,0 +1,33 @@
+"""Builds a learner from its settings, importing only the one that is needed."""
+
+from pipeline.ppo.settings import PpoSettings
+from pipeline.storage.store import Store
+from pipeline.training.dataset_jobs import shard_jobs
+from solvers.baselines.catalogue import BaselineSettings
+from solvers.learning.bfl.settings import BflSettings
+from solvers.learning.cpo.settings import CpoSettings
+from solvers.learning.learner import Learner, LearnerSettings, Training
+from solvers.learning.paper.settings import PaperSettings
+
+
+def build_learner(
+    settings: LearnerSettings, training: Training, mpc: BaselineSettings, store: Store
+) -> Learner:
+    """Return a new learner. BFL's shards come from the store, or are made if they are not there."""
+    if isinstance(settings, CpoSettings):
+        from solvers.learning.cpo.learner import CpoLearner
+
+        return CpoLearner(settings, training)
+    if isinstance(settings, PaperSettings):
+        from solvers.learning.paper.learner import PaperLearner
+
+        return PaperLearner(settings, training)
+    if isinstance(settings, PpoSettings):
+        from pipeline.ppo.learner import PpoLearner
+
+        return PpoLearner(settings, training)
+    assert isinstance(settings, BflSettings)
+    from solvers.learning.bfl.learner import BflLearner
+
+    shards = [job.result(store) for job in shard_jobs(training.source, settings, mpc)]
+    return BflLearner(settings, training, shards)

@@ -1,0 +1,58 @@
+"""A trial as a reusable Ray Tune actor."""
+
+import json
+import traceback
+from typing import Any
+
+import ray
+from ray import tune
+
+from pipeline.cluster.flow_workers import RemotePowerFlow, this_process
+from pipeline.training.trial import Assignment, Shared, Trial
+
+
+class TrialActor(tune.Trainable):
+    """Reports after each validation.
+
+    Checkpoints are the trial's own, not Tune's, whose state is pickled. Whenever Tune starts
+    a trial again, it goes on from the last one.
+    """
+
+    def setup(self, config: dict[str, Any], shared: Shared, workers: int) -> None:
+        """Start the power-flow workers, which later trials on this actor use too."""
+        self._shared = shared
+        self._flows = RemotePowerFlow(workers) if workers else None
+        self.reset_config(config)
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        """Take on another trial."""
+        self._assignment: Assignment = new_config["assignment"]
+        self._trial: Trial | None = None
+        self._reported = 0
+        return True
+
+    def step(self) -> dict[str, Any]:
+        """Train to the next report. A lost worker raises, so that Tune restarts the trial."""
+        try:
+            return self._advance()
+        except (ray.exceptions.RayActorError, OSError):
+            raise
+        except Exception:  # it would only happen again
+            return {"done": True, "error": traceback.format_exc()}
+
+    def _advance(self) -> dict[str, Any]:
+        if self._trial is None:
+            source = self._assignment.source or self._shared.validator.source
+            workers = self._flows.load(source.feeder) if self._flows else []
+            self._where = {"learner": this_process(), "workers": ",".join(workers)}
+            self._trial = Trial(self._assignment, self._shared, self._flows)
+        trial = self._trial
+        trial.advance()
+        rows, self._reported = trial.history[self._reported :], len(trial.history)
+        return {
+            "done": trial.finished,
+            "progress": trial.iteration / self._assignment.algo.iterations,
+            "objective": trial.best.objective,
+            # As text, because Tune flattens and copies every nested value of a result.
+            "report": json.dumps({"rows": rows, "best": vars(trial.best), "where": self._where}),
+        }

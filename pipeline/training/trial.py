@@ -1,0 +1,137 @@
+"""One training run with its validations and checkpoints. It knows nothing of Ray."""
+
+import json
+import math
+import time
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
+
+from envs.errors import InputError
+from envs.flow.power_flow import PowerFlow
+from envs.scenarios.source import ScenarioSource
+from envs.simulation.plant import Plant, local_plant
+from pipeline.storage import packing
+from pipeline.storage.store import Store
+from pipeline.training.algorithms import build_learner
+from pipeline.training.validation import ValidationResult, Validator
+from solvers.baselines.catalogue import BaselineSettings
+from solvers.learning.learner import LearnerSettings, Training
+from solvers.policies.policy import Policy
+
+CHECKPOINT_VERSION = 1
+
+
+class Row(NamedTuple):
+    """The metrics of one iteration."""
+
+    step: int
+    milliseconds: int  # since the epoch
+    metrics: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What sets one trial apart."""
+
+    algo: LearnerSettings
+    mpc: BaselineSettings
+    seed: int
+    checkpoint: str  # its key in the store
+    source: ScenarioSource | None  # if it trains on another feeder or weather than the sweep's
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all of a sweep's trials share."""
+
+    validator: Validator
+    store: Store
+    device: str
+    start: Policy | None
+
+
+class Trial:
+    """Trains from its last checkpoint, if it has one, and keeps its best policy."""
+
+    def __init__(
+        self, assignment: Assignment, shared: Shared, power_flow: PowerFlow | None = None
+    ) -> None:
+        """`power_flow`, if given, must be for the feeder that the trial trains on."""
+        self._assignment, self._shared = assignment, shared
+        source = assignment.source or shared.validator.source
+        plant = Plant(source.feeder, power_flow) if power_flow else local_plant(source.feeder)
+        self._validated_on = (
+            local_plant(shared.validator.source.feeder) if assignment.source else plant
+        )
+        training = Training(plant, source, assignment.seed, shared.device, shared.start)
+        self._learner = build_learner(assignment.algo, training, assignment.mpc, shared.store)
+        self.history: list[Row] = []
+        content = shared.store.read(assignment.checkpoint)
+        if content is None:
+            self.history.append(_row(0, {}))
+            self.best = self._validate()
+            return
+        tensors = packing.unpack(content)
+        state = json.loads(tensors["trial"].tobytes())
+        if state["format_version"] > CHECKPOINT_VERSION:
+            raise InputError(f"{assignment.checkpoint} is from a newer Relight. Upgrade to resume.")
+        self.history = [Row(*row) for row in state["history"]]
+        self.best, self._policy = ValidationResult(**state["best"]), packing.part("policy", tensors)
+        self._learner.restore(packing.part("learner", tensors))
+
+    @property
+    def iteration(self) -> int:
+        """Iterations done so far."""
+        return self.history[-1].step
+
+    @property
+    def finished(self) -> bool:
+        """Whether all iterations are done."""
+        return self.iteration >= self._assignment.algo.iterations
+
+    def advance(self) -> None:
+        """Train up to the next report, validate, and write the checkpoint."""
+        if self.finished:
+            return
+        algo, started = self._assignment.algo, time.process_time()
+        for step in range(self.iteration, min(self.iteration + algo.report_every, algo.iterations)):
+            self.history.append(_row(step + 1, self._learner.iterate()))
+        spent = max(row.metrics.get("train/cpu_seconds", 0.0) for row in self.history)
+        self.history[-1].metrics["train/cpu_seconds"] = spent + time.process_time() - started
+        self.best = self._validate()
+        state: dict[str, Any] = {
+            "format_version": CHECKPOINT_VERSION,
+            "history": self.history,
+            "best": asdict(self.best),
+        }
+        tensors = {
+            "trial": packing.json_tensor(state),
+            **packing.with_prefix("policy", self._policy),
+            **packing.with_prefix("learner", self._learner.state()),
+        }
+        self._shared.store.write(self._assignment.checkpoint, packing.pack(tensors))
+
+    def _validate(self) -> ValidationResult:
+        """Validate the policy as it stands, and return the best standing so far."""
+        policy = replace(self._learner.policy(), feeder=self._validated_on.feeder)
+        standing = self._shared.validator.validate(policy, self._validated_on)
+        if not math.isfinite(standing.score_ratio):
+            raise FloatingPointError("the validation score is not finite")
+        self.history[-1].metrics.update(
+            {f"validation/{name}": float(value) for name, value in asdict(standing).items()}
+        )
+        # The untrained start is kept only until there is a trained policy, unless it was given.
+        early = self.iteration <= self._assignment.algo.report_every
+        if (
+            self.iteration == 0
+            or (early and not self._shared.start)
+            or standing.worth > self.best.worth
+        ):
+            self._policy = packing.policy_tensors(policy)
+            return standing
+        return self.best
+
+
+def _row(step: int, metrics: dict[str, float]) -> Row:
+    finite = {name: float(value) for name, value in metrics.items() if math.isfinite(value)}
+    return Row(step, int(time.time() * 1000), finite)

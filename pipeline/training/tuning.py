@@ -1,0 +1,136 @@
+"""Runs trials with Ray Tune. Import this inside a Ray session only."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from ray import tune
+from ray.tune.schedulers import ASHAScheduler
+from ray.tune.search import Searcher
+
+from pipeline.cluster.placement import Placement
+from pipeline.config.schema import ClusterSettings
+from pipeline.training.sweep_state import TrialRecord
+from pipeline.training.trainable import TrialActor
+from pipeline.training.trial import Assignment, Row, Shared
+from pipeline.training.validation import ValidationResult
+
+REDUCTION = 3
+AUTOSCALING_DEMAND = 64  # trials kept waiting, so that an autoscaler sees the need
+
+
+class _Queue(Searcher):
+    """Hands Tune the sweep's own trials, one at a time."""
+
+    def __init__(self, trials: Iterator[tuple[TrialRecord, Assignment]]) -> None:
+        super().__init__(metric="objective", mode="max")
+        self._trials = trials
+        self.records: dict[str, TrialRecord] = {}
+
+    def suggest(self, trial_id: str) -> Any:
+        following = next(self._trials, None)
+        if following is None:
+            return Searcher.FINISHED
+        self.records[trial_id], assignment = following
+        return {"assignment": assignment}
+
+    def on_trial_complete(self, *_: Any, **__: Any) -> None:
+        """The sweep's state holds the results."""
+
+    def save(self, checkpoint_path: str) -> None:
+        """The sweep's state holds the state."""
+
+
+class _Watcher(tune.Callback):
+    """Turns Tune's events into changes of the trials' records."""
+
+    def __init__(self, queue: _Queue, changed: Callable[[TrialRecord], None]) -> None:
+        self._records, self._changed = queue.records, changed
+
+    def on_trial_result(self, trial: Any, result: dict[str, Any], **_: Any) -> None:
+        record = self._records[trial.trial_id]
+        if self._absorb(record, result):
+            self._changed(record)
+
+    def on_trial_complete(self, trial: Any, **_: Any) -> None:
+        record, result = self._records.pop(trial.trial_id), trial.last_result
+        self._absorb(record, result)
+        record.error = result.get("error", "")
+        early = result.get("progress", 0) < 1
+        record.state = "failed" if record.error else "stopped" if early else "finished"
+        result.pop("report", None)  # Tune keeps each trial's last result to the end
+        self._changed(record)
+
+    def on_trial_error(self, trial: Any, **_: Any) -> None:
+        record = self._records.pop(trial.trial_id)
+        record.state = "failed"
+        record.error = f"{trial.get_error()}\nIt was lost more often than cluster.restarts allows."
+        self._changed(record)
+
+    @staticmethod
+    def _absorb(record: TrialRecord, result: dict[str, Any]) -> bool:
+        """Add what is new. A restarted trial sends its whole history again."""
+        if "report" not in result:
+            return False
+        report = json.loads(result["report"])
+        known = record.history[-1].step if record.history else -1
+        record.history += [Row(*row) for row in report["rows"] if row[0] > known]
+        record.best, record.where = ValidationResult(**report["best"]), report["where"]
+        return True
+
+
+def early_stopping(past: Sequence[Sequence[tuple[float, float]]]) -> ASHAScheduler:
+    """Return ASHA, having shown it the (progress, objective) reports of the `past` trials."""
+    scheduler = ASHAScheduler(
+        time_attr="progress",
+        metric="objective",
+        mode="max",
+        max_t=1,
+        grace_period=0.999 / REDUCTION**2,
+        reduction_factor=REDUCTION,
+    )
+    for number, reports in enumerate(past):
+        trial = SimpleNamespace(trial_id=f"past-{number}")
+        scheduler.on_trial_add(None, trial)
+        for progress, objective in reports:
+            scheduler.on_trial_result(None, trial, {"progress": progress, "objective": objective})
+    return scheduler
+
+
+def run_trials(
+    trials: Iterator[tuple[TrialRecord, Assignment]],
+    changed: Callable[[TrialRecord], None],
+    shared: Shared,
+    cluster: ClusterSettings,
+    placement: Placement,
+    scratch: Path,
+    scheduler: ASHAScheduler | None,
+) -> None:
+    """Run every trial to its end, calling `changed` after each report."""
+    waiting = AUTOSCALING_DEMAND if cluster.autoscale else placement.slots
+    os.environ.update(
+        TUNE_MAX_PENDING_TRIALS_PG=str(waiting),
+        TUNE_GLOBAL_CHECKPOINT_S="1000000",  # Tune's own snapshots are never read
+        TUNE_DISABLE_STRICT_METRIC_CHECKING="1",  # a failed trial has no objective
+        RAY_AIR_NEW_OUTPUT="0",
+    )
+    bundles = [{"CPU": 1, "GPU": placement.gpus}] + [{"CPU": 1}] * placement.workers
+    queue = _Queue(trials)
+    tune.run(
+        tune.with_parameters(TrialActor, shared=shared, workers=placement.workers),
+        name="tune",
+        storage_path=str(scratch),
+        resources_per_trial=tune.PlacementGroupFactory(bundles),
+        search_alg=queue,
+        scheduler=scheduler,
+        num_samples=-1,
+        reuse_actors=True,
+        max_failures=cluster.restarts,
+        raise_on_failed_trial=False,
+        callbacks=[_Watcher(queue, changed)],
+        trial_dirname_creator=lambda trial: trial.trial_id,
+        verbose=0,
+    )
