@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.microgrids import KINDS, TRAITS, kind_and_traits, write_microgrid
-from pipeline.composition import compose
-from pipeline.config import Config
-from pipeline.problem import read_source
+from pipeline.checking.problem import read_source
+from pipeline.config.composition import compose
+from pipeline.config.schema import Config
 from solvers.bound import bounds
 
 
