@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, Protocol, Self
+from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
@@ -16,6 +16,8 @@ from envs.scenarios.splits import SPLITS, Split
 from envs.settings import Settings
 
 MEAN_OUTPUT = 67.3 / 200  # of a renewable unit's rating
+CLEAR_NOON_OUTPUT = 0.85  # likewise
+CLEARNESS = (0.3, 1.0)  # a day's part of the clear-sky output: a uniform range
 
 
 class Scenarios(NamedTuple):
@@ -43,6 +45,7 @@ class ScenarioSettings(Settings):
     """Actual output is the forecast times a daily bias times a factor per step and unit."""
 
     name: str = "uncertain"
+    shape: Literal["wind", "solar"] = "wind"  # of the forecast
     bias: tuple[NonNegativeFloat, NonNegativeFloat] = (0.6, 1.1)  # a uniform range
     factor: tuple[NonNegativeFloat, NonNegativeFloat] = (0.75, 1.25)
     lull_probability: float = Field(0, ge=0, le=1)  # that all output stops for 1 to 6 steps
@@ -57,15 +60,19 @@ class ScenarioSettings(Settings):
             raise ValueError("bias and factor are ranges, so give the lower figure first")
         if self.name == "measured" and self.file is None:
             raise ValueError("measured weather needs a table; add scenario.file=FILE")
-        synthetic, measured = ("bias", "factor", "lull_probability"), ("sites", "start_hour")
+        synthetic, measured = (
+            ("shape", "bias", "factor", "lull_probability"),
+            ("sites", "start_hour"),
+        )
         for key in measured if self.file is None else synthetic:
             if getattr(self, key) != type(self).model_fields[key].get_default(
                 call_default_factory=True
             ):
                 kind = "measured" if self.file is None else "synthetic"
+                drop = "drop scenario.file (scenario=measured sets no such key)"
                 raise ValueError(
                     f"{key} acts on {kind} weather only; leave it out, or "
-                    + ("add scenario.file=FILE" if self.file is None else "drop scenario.file")
+                    + ("add scenario.file=FILE" if self.file is None else drop)
                 )
         return self
 
@@ -82,7 +89,7 @@ class Weather(Protocol):
 
 @dataclass(frozen=True)
 class SyntheticWeather:
-    """A daily sine wave with random errors."""
+    """A daily sine wave, or the sun's arc, with random errors."""
 
     settings: ScenarioSettings
     hours: Array  # at the start of each step
@@ -91,15 +98,25 @@ class SyntheticWeather:
     def draw(self, split: Split, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """See `Weather`."""
         steps, settings = len(self.hours), self.settings
-        phase = 2 * np.pi * (self.hours[:, None] - 6) / 24 + 0.6 * np.arange(self.units)
-        forecast = np.tile(MEAN_OUTPUT * (1 + 0.3 * np.sin(phase)), (count, 1, 1))
-        for_bias, for_factor, for_lull = rng.spawn(3)
+        for_bias, for_factor, for_lull, for_clouds = rng.spawn(4)
+        forecast = self._sun(count, for_clouds) if settings.shape == "solar" else self._wind(count)
         actual = forecast * for_bias.uniform(*settings.bias, (count, 1, 1))
         actual *= for_factor.uniform(*settings.factor, forecast.shape)
         chance, start, length = for_lull.random((count, 3)).T[..., None]
         since = np.arange(steps) - np.floor(start * steps)
         actual[(chance < settings.lull_probability) & (since >= 0) & (since < 6 * length)] = 0
         return forecast, np.minimum(actual, 1.0)
+
+    def _wind(self, count: int) -> Array:
+        phase = 2 * np.pi * (self.hours[:, None] - 6) / 24 + 0.6 * np.arange(self.units)
+        return np.tile(MEAN_OUTPUT * (1 + 0.3 * np.sin(phase)), (count, 1, 1))
+
+    def _sun(self, count: int, rng: np.random.Generator) -> Array:
+        """The sun is up from 6 to 18 h. The forecast knows each day's clouds, which all share."""
+        day, hour = np.divmod(self.hours, 24)
+        arc = np.where(np.abs(hour - 12) < 6, np.sin(np.pi * (hour - 6) / 12), 0)
+        clearness = rng.uniform(*CLEARNESS, (count, int(day[-1]) + 1))[:, day.astype(int)]
+        return np.repeat((CLEAR_NOON_OUTPUT * arc * clearness)[..., None], self.units, 2)
 
 
 @dataclass(frozen=True)

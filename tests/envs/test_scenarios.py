@@ -25,8 +25,27 @@ def test_actual_output_fills_its_range(name, low, high):
     assert high - 0.02 < ratio.max() <= high
 
 
-def test_splits_are_disjoint_and_a_longer_draw_extends_a_shorter():
-    source = make_source(bundled_plant("36"), "stress", outages=[{}])
+def test_a_solar_day_is_an_arc_between_dark_nights_with_clouds_of_its_own():
+    plant = make_plant("36", steps=48)
+    forecast_kw, actual_kw, _ = make_source(plant, "solar").draw("train", 500, 0)
+    lit = [hour for hour in range(48) if 6 < hour % 24 < 18]
+    assert np.flatnonzero(actual_kw.any(axis=(0, 2))).tolist() == lit
+    np.testing.assert_allclose(forecast_kw[:, 8], forecast_kw[:, 12] / 2)
+    first_noon, second_noon = forecast_kw[:, [12, 36], 0].T
+    assert (first_noon.min(), first_noon.max()) == pytest.approx((51, 170), abs=1)
+    assert abs(np.corrcoef(first_noon, second_noon)[0, 1]) < 0.15
+    ratio = actual_kw[:, lit] / forecast_kw[:, lit]
+    assert (ratio.min(), ratio.max()) == pytest.approx((0.48, 1.44), abs=0.02)
+
+
+def test_a_seed_draws_the_days_that_stored_sweeps_met():
+    days = make_source(bundled_plant("36"), "stress").draw("test", 4, 0)
+    assert days.actual_kw.sum() == pytest.approx(13486.735770168285, rel=1e-12)
+
+
+@pytest.mark.parametrize("scenario", ["stress", "solar"])
+def test_splits_are_disjoint_and_a_longer_draw_extends_a_shorter(scenario):
+    source = make_source(bundled_plant("36"), scenario, outages=[{}])
     days = [source.draw(split, 50, 0).actual_kw for split in ("train", "validation", "test")]
     assert len(np.unique(np.concatenate(days), axis=0)) == 150
     for short, long in zip(source.draw("test", 3, 7), source.draw("test", 9, 7), strict=True):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from envs.arrays import take
 from envs.errors import InputError
 from envs.grid.feeder_record import fingerprint
-from envs.scenarios.source import ScenarioSource
+from envs.scenarios.source import ScenarioSettings, ScenarioSource
 from envs.settings import Settings
 from envs.simulation.plant import Plant, observe
 from envs.simulation.rollout import rollout
@@ -46,6 +46,8 @@ def dataset_key(
 
 
 def _as_json(value: Any) -> Any:
+    if isinstance(value, ScenarioSettings) and value.shape == "wind":
+        return value.model_dump(exclude={"shape"})  # stored keys were made without this field
     if isinstance(value, Settings):
         return value.model_dump()
     if is_dataclass(value):
