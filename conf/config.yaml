@@ -1,7 +1,7 @@
 # The groups that every command takes.
 defaults:
+  - scenario: uncertain  # before the feeder, which may choose another
   - feeder: "141"
-  - scenario: uncertain
   - cluster: local
   - tracking: local
   - _self_

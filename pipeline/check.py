@@ -2,7 +2,8 @@
 
 usage: python -m pipeline.check [key=value ...]
 
-  +feeder=141        the feeder to check: 36, 141, 141_priority, 33 or FILE.yaml
+  +feeder=141        the feeder to check: 36, 141, 141_priority, 33, solar_island, weak_diesel
+                     or FILE.yaml
   network=FILE       check a network without devices instead: a MATPOWER case (.m), pandapower
                      JSON, an xlsx workbook, or a folder with lines.csv and loads.csv
   base_kv=12.47      the network's line-to-line voltage, if its tables give none

@@ -2,8 +2,8 @@
 
 usage: python -m pipeline.evaluate [key=value ...]
 
-  +feeder=141            36, 141, 141_priority, 33 or FILE.yaml
-  scenario=uncertain     perfect, paper, stress, or measured with scenario.file=FILE.csv
+  +feeder=141            36, 141, 141_priority, 33, solar_island, weak_diesel or FILE.yaml
+  scenario=uncertain     perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
   controllers=[A,B]      of policy, untrained, greedy, mpc, mpc_budget, mpc_full
                          (default: policy if one is given, untrained, greedy)
   policy=DIR             a folder written by pipeline.pull

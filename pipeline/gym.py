@@ -28,20 +28,22 @@ class Options(Settings):
 
 def make_vector_env(
     feeder: str | int | Path = "141",
-    scenario: str | Path = "uncertain",
+    scenario: str | Path | None = None,
     overrides: Sequence[str] = (),
     **options: Any,
 ) -> RestorationVectorEnv:
     """Compose the config as a command would, and return a batch of its episodes.
 
     Args:
-        feeder: A bundled name or the path of a YAML file; so is `scenario`.
+        feeder: A bundled name or the path of a YAML file; so is `scenario`, whose default is
+            the feeder's.
         overrides: Config keys as on a command line, such as `scenario.file=wind.csv`.
         options: See `Options`.
     """
     checked = Options.parse(options)
     arguments = [overrides] if isinstance(overrides, str) else overrides
-    config = Config.parse(compose([f"feeder={feeder}", f"scenario={scenario}", *arguments], Config))
+    groups = [f"feeder={feeder}"] + ([] if scenario is None else [f"scenario={scenario}"])
+    config = Config.parse(compose([*groups, *arguments], Config))
     source = build_source(build_feeder(config.feeder), config.scenario)
     return RestorationVectorEnv(local_plant(source.feeder), source, **checked.model_dump())
 

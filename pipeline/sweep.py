@@ -3,8 +3,9 @@
 usage: python -m pipeline.sweep [key=value ...]
 
 choose (a name, or the path of your own YAML file)
-  +feeder=141          36, 141, 141_priority, 33; your own feeder: docs/own-feeders.md
-  scenario=uncertain   perfect, paper, stress, or measured with scenario.file=FILE.csv
+  +feeder=141          36, 141, 141_priority, 33, solar_island, weak_diesel;
+                       your own feeder: docs/own-feeders.md
+  scenario=uncertain   perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
   algo=cpo             cpo_paper, bfl, ppo
   sweep=default        smoke (under a minute), large (500 trials, stopped early)
   cluster=local        existing, with cluster.address=ADDRESS cluster.storage=FOLDER_OR_S3_URI

@@ -18,7 +18,7 @@ BUNDLED = ("36", "141", "141_priority", "33")
 
 def feeder_values(name):
     values = yaml.safe_load((CONF / "feeder" / f"{name}.yaml").read_text())
-    parents = [entry for entry in values.pop("defaults", []) if entry != "_self_"]
+    parents = [entry for entry in values.pop("defaults", []) if entry in BUNDLED]
     return {**(feeder_values(parents[0]) if parents else {}), **values}
 
 

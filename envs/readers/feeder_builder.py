@@ -19,9 +19,11 @@ from envs.grid.feeder_settings import (
 )
 from envs.grid.network import Network
 from envs.readers import read_load_profile, read_network
+from envs.readers.network_file import DATA
 from envs.readers.text import natural_order
 
 SCALED_SUFFIXES = ("_kw", "_kvar", "_kw_per_h", "energy_min_kwh", "_max_kwh", "_start_kwh", "fuel")
+BUNDLED_PROFILES = {name: DATA / name / "profile.csv" for name in ("island13", "rural20")}
 
 
 def build_feeder(settings: FeederSettings) -> Feeder:
@@ -100,7 +102,8 @@ def _loads(settings: FeederSettings, network: Network) -> Loads:
 
     profile = np.ones((settings.steps, len(bus)))
     if settings.load_profile is not None:
-        profile = read_load_profile(Path(settings.load_profile), names, settings.steps)
+        path = BUNDLED_PROFILES.get(settings.load_profile, Path(settings.load_profile))
+        profile = read_load_profile(path, names, settings.steps)
     demand_kw = settings.load_scale * profile * network.load_kw[bus]
     if not (demand_kw * priority > 0).any():
         raise InputError(

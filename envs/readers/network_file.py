@@ -12,7 +12,7 @@ from envs.readers.networks.pandapower_json import read_pandapower
 from envs.readers.networks.tree import build_network
 
 DATA = Path(__file__).parents[1] / "data"
-BUNDLED_KV = {"ieee37": 4.8, "case141": 12.47, "case33bw": 12.66}
+BUNDLED_KV = {"ieee37": 4.8, "case141": 12.47, "case33bw": 12.66, "island13": 4.16, "rural20": 11}
 READERS = {
     ".m": read_matpower,
     ".json": read_pandapower,

@@ -48,7 +48,7 @@ def test_stdout_holds_only_the_json_and_it_matches_the_reference(tmp_path):
     assert (tmp_path / "new" / "feeder.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("feeder", BUNDLED)
+@pytest.mark.parametrize("feeder", [*BUNDLED, "solar_island", "weak_diesel"])
 def test_bundled_feeders_raise_no_warning(run, feeder):
     assert run(f"+feeder={feeder}", "format=json")["warnings"] == []
 

@@ -42,6 +42,12 @@ def test_the_feeder_may_be_named_in_any_way():
     assert config("+feeder=141_priority").feeder.name == "141_priority"
 
 
+def test_the_solar_island_has_solar_days_unless_a_scenario_is_named():
+    assert config("+feeder=solar_island").scenario == config("scenario=solar").scenario
+    assert config("+feeder=solar_island", "scenario=stress").scenario.name == "stress"
+    assert config("scenario=uncertain", "+feeder=solar_island").scenario == config().scenario
+
+
 def test_a_users_file_keeps_its_names_and_finds_its_network(tmp_path):
     (tmp_path / "net").mkdir()
     text = "network: net\nturbines: [{bus: 010, droop: true}, {bus: NO}]\npriorities: {1.10: 3}\n"
