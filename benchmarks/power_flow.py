@@ -29,7 +29,7 @@ def measure() -> dict[str, float]:
     ours = partial(solve_substation_fed, network, demand, TOLERANCE)
     rivals = {method: _power_grid_model(network, demand, method) for method in METHODS}
     single = _pandapower(network, demand)
-    voltage = np.sqrt(ours().squared_voltage)
+    voltage = ours().voltage_pu
     np.testing.assert_allclose(voltage[0], single(), rtol=0, atol=1e-7)
     for rival in rivals.values():
         np.testing.assert_allclose(voltage, rival(), rtol=0, atol=1e-7)
@@ -69,7 +69,7 @@ def _islanded(name: str) -> tuple[Callable[[], Any], Callable[[], Any], float]:
     assert flow.converged.all()
     seeds = Seeds.zeros(flow)
     seeds.droop_kw[:] = 1e-3
-    seeds.squared_voltage[np.arange(BATCH), flow.squared_voltage.argmin(axis=1)] = 1
+    seeds.voltage_pu[np.arange(BATCH), flow.voltage_pu.argmin(axis=1)] = 1
     return (
         partial(plant.power_flow.solve, demand, online),
         partial(plant.power_flow.adjoint, flow, online, seeds),

@@ -26,7 +26,7 @@ def base_flow(network):
 
 
 def voltages(network):
-    return dict(zip(network.buses, np.sqrt(base_flow(network).squared_voltage[0]), strict=True))
+    return dict(zip(network.buses, base_flow(network).voltage_pu[0], strict=True))
 
 
 def assert_same_network(found, expected, rtol=1e-12):

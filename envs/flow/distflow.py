@@ -93,11 +93,15 @@ def _correct(gain: Array, residual: Array, y: Array) -> None:
 @kernel
 def solve(
     tree: tuple[Any, ...], demand_kw: Array, demand_kvar: Array, tolerance: float
-) -> tuple[Array, Array, Array, Array, Array, Indices]:
-    """Return the fields of a `Flow`, for net demands of shape (scenarios, buses)."""
+) -> tuple[Array, Array, Array, Indices]:
+    """Solve for net demands of shape (scenarios, buses).
+
+    Returns:
+        v, P and Q as (scenarios, 3, buses); the droop units' joint P; their Q; the sweeps taken.
+    """
     links, _, figures, droop_bus, share, slope, gain, set_point, scale = tree
     (count, buses), units = demand_kw.shape, len(droop_bus)
-    v, p, q = np.empty((count, buses)), np.empty((count, buses)), np.empty((count, buses))
+    found = np.empty((count, 3, buses))
     droop_kw, droop_kvar = np.zeros(count), np.zeros((count, units))
     sweeps, w = np.zeros(count, np.int64), _work_array(buses, FLOW_ROWS)
     y, residual = np.zeros((1, units + 2, LANES)), np.zeros((1, units + 2, LANES))
@@ -139,7 +143,8 @@ def solve(
                 running[k], left, row = False, left - 1, first + k
                 solved = error <= tolerance
                 for j in range(buses):
-                    v[row, j], p[row, j], q[row, j] = w[j, V, k], w[j, P, k], w[j, Q, k]
+                    found[row, 0, j], found[row, 1, j] = w[j, V, k], w[j, P, k]
+                    found[row, 2, j] = w[j, Q, k]
                     solved &= w[j, V, k] > 0
                 sweeps[row], droop_kw[row] = (sweep + 1) * solved, y[0, JOINT_P, k]
                 for unit in range(units):
@@ -156,9 +161,15 @@ def solve(
     for row in range(count):
         if sweeps[row] == 0:
             droop_kw[row] = 0.0
-            for result in (v, p, q, droop_kvar):
-                result[row].fill(0.0)
-    return v, p, q, droop_kw, droop_kvar, sweeps
+            found[row].fill(0.0)
+            droop_kvar[row].fill(0.0)
+    return found, droop_kw, droop_kvar, sweeps
+
+
+def squared_current(solution: Array) -> Array:
+    """Return l in kVA² at 1 p.u., from v, P and Q on the last axis but one."""
+    v, p, q = solution[..., 0, :], solution[..., 1, :], solution[..., 2, :]
+    return np.asarray((p * p + q * q) / np.maximum(v, 1e-300))
 
 
 @kernel

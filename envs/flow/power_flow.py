@@ -16,37 +16,31 @@ TOLERANCE = 1e-8
 class Flow(NamedTuple):
     """Solved power flows, one row per scenario. A row that did not converge is all zero."""
 
-    squared_voltage: Array  # v, (scenarios, buses)
-    p_kw: Array  # arriving at each bus from its parent
-    q_kvar: Array
+    voltage_pu: Array  # magnitudes, (scenarios, nodes)
+    loading: Array  # current over rating, (scenarios, rated conductors)
     droop_kw: Array  # of all droop units together, (scenarios,)
     droop_kvar: Array  # (scenarios, droop units)
     sweeps: Indices  # that it took
+    solution: Array  # in the back end's own variables, for its adjoint
 
     @property
     def converged(self) -> Mask:
         """Whether each scenario has a solution."""
         return self.sweeps > 0
 
-    @property
-    def squared_current(self) -> Array:
-        """l of the branch that feeds each bus, in kVA² at 1 p.u."""
-        return (self.p_kw**2 + self.q_kvar**2) / np.maximum(self.squared_voltage, 1e-300)
-
 
 class Seeds(NamedTuple):
     """The derivatives of one scalar per scenario by the results of its power flow."""
 
-    squared_voltage: Array
-    squared_current: Array
+    voltage_pu: Array
+    loading: Array
     droop_kw: Array
     droop_kvar: Array
 
     @classmethod
     def zeros(cls, flow: Flow) -> "Seeds":
         """Return seeds of the right shapes, to be filled in."""
-        shapes = (flow.p_kw, flow.p_kw, flow.droop_kw, flow.droop_kvar)
-        return cls(*(np.zeros(like.shape) for like in shapes))
+        return cls(*(np.zeros(getattr(flow, name).shape) for name in cls._fields))
 
 
 class Demand(NamedTuple):
@@ -60,36 +54,42 @@ class PowerFlow(Protocol):
     """Batched islanded power flows. `online` is (scenarios, droop units)."""
 
     def solve(self, demand: Demand, online: Mask) -> Flow:
-        """Solve DistFlow with droop for each scenario."""
+        """Solve the island, with its droop laws, for each scenario."""
 
     def adjoint(self, flow: Flow, online: Mask, seeds: Seeds) -> Demand:
         """Return each scenario's gradient, by the net demand, of the scalar behind `seeds`."""
 
 
 class LocalPowerFlow:
-    """Solves in this process."""
+    """Solves DistFlow in this process."""
 
     def __init__(self, feeder: Feeder, tolerance: float = TOLERANCE) -> None:
         self._feeder = feeder
         self._tolerance = tolerance
+        self._rated = np.flatnonzero(np.isfinite(feeder.network.current_limit_kva))
         self._trees: dict[bytes, tuple[Any, ...]] = {}
         self._whole = self._tree(np.ones(len(feeder.droop.units), bool))
 
     def solve(self, demand: Demand, online: Mask) -> Flow:
         """See `PowerFlow`."""
+        network, rated = self._feeder.network, self._rated
         if online.all():
-            return Flow(*distflow.solve(self._whole, *demand, self._tolerance))
-        parts = [
-            (rows, Flow(*distflow.solve(tree, *take(demand, rows), self._tolerance)))
-            for rows, tree in self._groups(online)
-        ]
+            return _flow(network, rated, *distflow.solve(self._whole, *demand, self._tolerance))
+        parts = []
+        for rows, tree in self._groups(online):
+            solved = distflow.solve(tree, *take(demand, rows), self._tolerance)
+            parts.append((rows, _flow(network, rated, *solved)))
         return _reassemble(parts)
 
     def adjoint(self, flow: Flow, online: Mask, seeds: Seeds) -> Demand:
         """See `PowerFlow`."""
+        by_v, by_l = seeds.voltage_pu / np.maximum(2 * flow.voltage_pu, 1e-9), 0 * flow.voltage_pu
+        limit_kva = self._feeder.network.current_limit_kva[self._rated]
+        by_l[:, self._rated] = seeds.loading / (np.maximum(2 * flow.loading, 1e-9) * limit_kva**2)
         parts = []
         for rows, tree in self._groups(online):
-            solution, given = take(flow, rows)[:3], tuple(take(seeds, rows))
+            solution = tuple(flow.solution[rows, part].copy() for part in range(3))
+            given = by_v[rows], by_l[rows], seeds.droop_kw[rows], seeds.droop_kvar[rows]
             parts.append((rows, Demand(*distflow.adjoint(tree, solution, given, self._tolerance))))
         return _reassemble(parts)
 
@@ -118,6 +118,21 @@ class LocalPowerFlow:
         return self._trees[key]
 
 
+def _flow(
+    network: Network,
+    rated: Indices,
+    solution: Array,
+    droop_kw: Array,
+    droop_kvar: Array,
+    sweeps: Indices,
+) -> Flow:
+    loading = np.empty((len(sweeps), 0))
+    if len(rated):
+        current_kva = np.sqrt(distflow.squared_current(solution[..., rated]))
+        loading = current_kva / network.current_limit_kva[rated]
+    return Flow(np.sqrt(solution[:, 0]), loading, droop_kw, droop_kvar, sweeps, solution)
+
+
 def _reassemble(parts: list[tuple[slice | Indices, Batch]]) -> Batch:
     if len(parts) == 1:
         return parts[0][1]
@@ -130,7 +145,8 @@ def solve_substation_fed(network: Network, demand: Demand, tolerance: float = 1e
     scale_kva = max(float(np.abs(network.load_kw).sum() + np.abs(network.load_kvar).sum()), 1.0)
     tree = _tree(network, np.zeros(1, np.int64), np.ones(1), np.zeros(1), scale_kva)
     tree = tree._replace(set_point_pu=float(network.source_pu))
-    return Flow(*distflow.solve(tuple(tree), *demand, tolerance))
+    rated = np.flatnonzero(np.isfinite(network.current_limit_kva))
+    return _flow(network, rated, *distflow.solve(tuple(tree), *demand, tolerance))
 
 
 def _tree(

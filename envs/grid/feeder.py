@@ -6,77 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from envs.arrays import Array, Indices, Mask
+from envs.devices.base import Devices
+from envs.devices.load import Loads
+from envs.devices.renewable import Renewables
+from envs.devices.storage import Storage
+from envs.devices.turbine import Turbines
 from envs.grid.feeder_settings import Rules
 from envs.grid.network import Network
-
-
-@dataclass(frozen=True, eq=False)
-class Devices:
-    """Named things on buses. Every array has one entry per device."""
-
-    names: tuple[str, ...]
-    bus: Indices
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-
-@dataclass(frozen=True, eq=False)
-class Loads(Devices):
-    """One load per loaded bus, named after it. Embedded generation has priority 0."""
-
-    priority: Array
-    demand_kw: Array  # shape (steps, loads); negative for embedded generation
-    demand_kvar: Array
-
-    @cached_property
-    def consumes(self) -> Mask:
-        """True for real loads; false for embedded generation and purely reactive loads."""
-        return np.asarray((self.demand_kw > 0).any(axis=0))
-
-    @cached_property
-    def consumed_kw(self) -> Array:
-        """`demand_kw` without the embedded generation."""
-        return self.demand_kw * self.consumes
-
-
-@dataclass(frozen=True, eq=False)
-class Turbines(Devices):
-    """See `TurbineSettings`. Ramps are per step here."""
-
-    q_max_kvar: Array
-    p_max_kw: Array
-    ramp_up_kw: Array
-    ramp_down_kw: Array
-    fuel: Array
-    fuel_per_kwh: Array
-    cost_per_kwh: Array
-    quadratic_cost: Array
-    droop: Mask
-    droop_hz: Array
-    droop_pu: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Storage(Devices):
-    """See `StorageSettings`."""
-
-    q_max_kvar: Array
-    charge_max_kw: Array
-    discharge_max_kw: Array
-    charge_efficiency: Array
-    discharge_efficiency: Array
-    energy_min_kwh: Array
-    energy_max_kwh: Array
-    energy_start_kwh: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Renewables(Devices):
-    """See `RenewableSettings`."""
-
-    q_max_kvar: Array
-    p_max_kw: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from envs.grid.feeder import Feeder, Loads, Renewables, Storage, Turbines
+from envs.devices.load import Loads
+from envs.devices.renewable import Renewables
+from envs.devices.storage import Storage
+from envs.devices.turbine import Turbines
+from envs.grid.feeder import Feeder
 from envs.grid.feeder_settings import Rules
 from envs.grid.network import Network
 

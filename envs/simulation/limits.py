@@ -1,30 +1,29 @@
-"""What each device can do in one step, and what that does to its state: eq. (5) to (9)."""
+"""The devices' ranges and transitions, put together for a whole feeder."""
 
 import numpy as np
 
-from envs.arrays import Array
+from envs.arrays import Array, Values, at_least
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Command, Observation, State
 
 
 def turbine_capacity_kw(feeder: Feeder, observation: Observation) -> Array:
     """Return each turbine's highest output on its rating and its fuel, ramps aside."""
-    mt = feeder.turbines
-    on_fuel = observation.state.fuel / (mt.fuel_per_kwh * feeder.rules.step_hours)
-    return np.minimum(mt.p_max_kw, on_fuel) * observation.online[:, feeder.units.turbines]
+    mt, online = feeder.turbines, observation.online[:, feeder.units.turbines]
+    reserve_kw = mt.reserve_kw(observation.state.fuel, feeder.rules.step_hours)
+    return np.asarray(mt.capacity_kw(reserve_kw) * online)
 
 
 def power_range_kw(feeder: Feeder, observation: Observation) -> tuple[Array, Array]:
     """Return the lowest and the highest output of each unit, (scenarios, units)."""
-    mt, ess, state = feeder.turbines, feeder.storage, observation.state
-    hours = feeder.rules.step_hours
-    mt_high = np.minimum(turbine_capacity_kw(feeder, observation), state.turbine_kw + mt.ramp_up_kw)
-    mt_low = np.minimum(np.maximum(state.turbine_kw - mt.ramp_down_kw, 0), mt_high)
-    room = (ess.energy_max_kwh - state.energy_kwh) / (ess.charge_efficiency * hours)
-    stored = (state.energy_kwh - ess.energy_min_kwh) * ess.discharge_efficiency / hours
-    low = [mt_low, -np.minimum(ess.charge_max_kw, room), np.zeros_like(observation.available_kw)]
-    high = [mt_high, np.minimum(ess.discharge_max_kw, stored), observation.available_kw]
-    return np.hstack(low) * observation.online, np.hstack(high) * observation.online
+    mt, state, hours = feeder.turbines, observation.state, feeder.rules.step_hours
+    low, high = zip(
+        mt.range_kw(mt.reserve_kw(state.fuel, hours), state.turbine_kw),
+        feeder.storage.range_kw(state.energy_kwh, hours),
+        feeder.renewables.range_kw(observation.available_kw),
+        strict=True,
+    )
+    return np.concatenate(low, 1) * observation.online, np.concatenate(high, 1) * observation.online
 
 
 def saturate(feeder: Feeder, observation: Observation, command: Command) -> Command:
@@ -42,15 +41,22 @@ def _clip(values: Array, low: Array | float, high: Array | float) -> Array:
 
 
 def advance(feeder: Feeder, state: State, applied: Command) -> State:
-    """Return the state after a step, eq. (6) and (8). The clips only remove rounding."""
-    mt, ess, hours = feeder.turbines, feeder.storage, feeder.rules.step_hours
-    turbine_kw = np.maximum(applied.p_kw[:, feeder.units.turbines], 0)
+    """Return the state after a step."""
+    hours = feeder.rules.step_hours
+    turbine_kw = at_least(applied.p_kw[:, feeder.units.turbines], 0.0)
     storage_kw = applied.p_kw[:, feeder.units.storage]
-    drawn = np.where(storage_kw > 0, 1 / ess.discharge_efficiency, ess.charge_efficiency)
-    energy_kwh = state.energy_kwh - drawn * storage_kw * hours
     return State(
-        fuel=np.maximum(state.fuel - mt.fuel_per_kwh * turbine_kw * hours, 0),
+        fuel=feeder.turbines.fuel_after(state.fuel, turbine_kw, hours),
         turbine_kw=turbine_kw,
-        energy_kwh=np.minimum(np.maximum(energy_kwh, ess.energy_min_kwh), ess.energy_max_kwh),
+        energy_kwh=feeder.storage.energy_after(state.energy_kwh, storage_kw, hours),
         pickup=applied.pickup,
     )
+
+
+def score(feeder: Feeder, step: int, state: State, applied: Command) -> tuple[Values, Values]:
+    """Return a step's score, eq. (1) with the leeway (13) priced, and the pickups dropped."""
+    loads, rules = feeder.loads, feeder.rules
+    dropped = loads.dropped(state.pickup, applied.pickup, rules.leeway)
+    value = loads.value_per_hour(step, applied.pickup, dropped, rules.shed_penalty)
+    cost = feeder.turbines.cost_per_hour(applied.p_kw[:, feeder.units.turbines])
+    return (value - cost) * rules.step_hours, dropped

@@ -23,6 +23,7 @@ class Episodes(NamedTuple):
     shed_kwh: Array
     violations: Indices  # steps with each kind of violation, (episodes, kinds)
     decision_seconds: Array
+    depth: Array  # of the violations, summed over the steps
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Trajectory:
         """Sum over the steps."""
         out = self.outcomes
         per_step = (out.score, out.served_kwh, out.shed_kwh, out.violations, self.decision_seconds)
-        return Episodes(*(field.sum(axis=0) for field in per_step))
+        return Episodes(*(field.sum(axis=0) for field in (*per_step, out.depth)))
 
 
 def rollout(plant: Plant, controller: Controller, scenarios: Scenarios) -> Trajectory:

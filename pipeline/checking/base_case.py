@@ -37,14 +37,15 @@ def solve_base_case(network: Network, demand: Demand, file: str) -> BaseCase:
     flow = solve_substation_fed(network, Demand(demand.kw[None], demand.kvar[None]))
     if not flow.converged[0]:
         raise InputError(f"{file}: {_why_unsolvable(network, demand)}")
-    squared_voltage, squared_current = flow.squared_voltage[0], flow.squared_current[0]
+    loading = np.zeros(len(network.buses))
+    loading[np.isfinite(network.current_limit_kva)] = flow.loading[0]
     return BaseCase(
         network=network,
         load_kw=demand.kw,
         load_kvar=demand.kvar,
-        voltage_pu=np.sqrt(squared_voltage),
-        loading=np.sqrt(squared_current) / network.current_limit_kva,
-        loss_kw=float(network.resistance @ squared_current + network.shunt_kw @ squared_voltage),
+        voltage_pu=flow.voltage_pu[0],
+        loading=loading,
+        loss_kw=float(flow.droop_kw[0] - demand.kw.sum()),
     )
 
 
@@ -59,7 +60,7 @@ def _why_unsolvable(network: Network, demand: Demand) -> str:
             f"impedances, charging and shunts; the largest shunt is at bus {network.buses[bus]}."
         )
     row = flow.converged.argmax()
-    voltage = np.sqrt(flow.squared_voltage[row])
+    voltage = flow.voltage_pu[row]
     drop = np.abs(voltage[network.parent] * np.sqrt(network.squared_ratio) - voltage)
     steepest, largest = 1 + drop[1:].argmax(), np.hypot(*demand).argmax()
     names = network.buses

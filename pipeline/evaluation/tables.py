@@ -108,7 +108,7 @@ def _buses(comparison: Comparison, name: str) -> Columns:
     trajectory = comparison.trajectories[name]
     columns = {
         "bus": _texts(comparison.feeder.network.buses),
-        "v_pu": np.sqrt(trajectory.flows.squared_voltage),
+        "v_pu": trajectory.flows.voltage_pu,
         "frequency_hz": trajectory.outcomes.frequency_hz[..., None],
     }
     if comparison.unfiltered:

@@ -138,7 +138,7 @@ def stores_chart(comparison: Comparison, episode: int) -> Figure:
 
 def _voltage_pu(comparison: Comparison, name: str) -> Any:
     """Return voltages of shape (steps, episodes, buses), masked in a blackout."""
-    return np.ma.masked_equal(np.sqrt(comparison.trajectories[name].flows.squared_voltage), 0)
+    return np.ma.masked_equal(comparison.trajectories[name].flows.voltage_pu, 0)
 
 
 def feeder_chart(comparison: Comparison, name: str) -> Figure:

@@ -69,7 +69,7 @@ class Greedy:
             flow = self.plant.power_flow.solve(demand, online[:, droop])
             loss_kw = (flow.droop_kw - demand.kw.sum(axis=1)) * flow.converged
             if number < CENTRING_ROUNDS:
-                voltage = np.sqrt(flow.squared_voltage)
+                voltage = flow.voltage_pu
                 middle = (voltage.min(axis=1) + voltage.max(axis=1)) / 2
                 high_by = (middle - (rules.v_min_pu + rules.v_max_pu) / 2) * flow.converged
                 aim += high_by / feeder.turbines.droop_pu[droop].max()

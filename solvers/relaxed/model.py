@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from envs.arrays import Array, Indices, Mask
 from envs.grid.feeder import Feeder
-from envs.simulation.plant import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from envs.simulation.margins import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from envs.simulation.signals import State
 from solvers.relaxed.reduction import reduce_network
 

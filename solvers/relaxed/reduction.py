@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from envs.arrays import Array, Indices
 from envs.grid.feeder import Feeder
-from envs.simulation.plant import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from envs.simulation.margins import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 
 SMALLEST_SCALE = 1e-4  # of the base power; keeps a branch that carries next to nothing solvable
 

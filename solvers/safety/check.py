@@ -3,15 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from envs.arrays import Array, Mask
 from envs.flow.power_flow import Flow
 from envs.grid.feeder import Feeder
+from envs.simulation import window
 from envs.simulation.limits import saturate
-from envs.simulation.plant import RATING_TOLERANCE, Plant
+from envs.simulation.margins import RATING_TOLERANCE
+from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Observation
-from solvers.policies.version_1.limits import sustainable_output
 
 
 class Verdict(NamedTuple):
@@ -39,34 +39,15 @@ def check(plant: Plant, observation: Observation, command: Command) -> Verdict:
 
 
 def sustainable_kw(feeder: Feeder, observation: Observation, overdraft: float = 0.0) -> Array:
-    """Return each turbine's highest output from which it can ramp down on its fuel.
-
-    Above it a turbine is stranded: it will run dry too fast, whatever is commanded later.
+    """Return `window.sustainable_kw` for an observation.
 
     Args:
-        overdraft: By how much its last step down may exceed the ramp, as a part of that.
+        overdraft: By how much a turbine's last step down may exceed the ramp, as a part of that.
     """
-    mt, rules = feeder.turbines, feeder.rules
-    ramp_kw = paced_ramp_down_kw(feeder, observation.online)
-    energy = observation.state.fuel / (mt.fuel_per_kwh * rules.step_hours) + overdraft * ramp_kw
-    return _sustainable_kw(energy, ramp_kw, rules.steps - observation.step)
-
-
-def paced_ramp_down_kw(feeder: Feeder, online: Mask) -> Array:
-    """Return each turbine's ramp down. Droop units share a frequency, so the slowest paces all."""
-    droop, ramp_kw = feeder.droop, np.tile(feeder.turbines.ramp_down_kw, (len(online), 1))
-    own_hz = ramp_kw[:, droop.units] / droop.kw_per_hz
-    pace_hz = own_hz.min(axis=1, where=online[:, droop.units], initial=own_hz.max(), keepdims=True)
-    ramp_kw[:, droop.units] = pace_hz * droop.kw_per_hz
-    return ramp_kw
-
-
-@njit(cache=True)
-def _sustainable_kw(energy: Array, ramp_kw: Array, steps_left: int) -> Array:
-    highest = np.empty(energy.shape)
-    for at in np.ndindex(energy.shape):
-        highest[at] = sustainable_output(energy[at], ramp_kw[at], steps_left)[0]
-    return highest
+    group, rules = window.sharing(feeder, observation.online), feeder.rules
+    reserve_kw = feeder.turbines.reserve_kw(observation.state.fuel, rules.step_hours)
+    reserve_kw += overdraft * group.ramp_down_kw
+    return np.asarray(window.sustainable_kw(reserve_kw, group, rules.steps - observation.step))
 
 
 def _followed(command: Command, applied: Command, droop: Mask) -> Mask:

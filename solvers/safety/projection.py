@@ -40,7 +40,7 @@ class Projection:
         self._wanted = wanted
         self.fell_short = False  # whether any QP has had to leave some excess
         pickup, p_kw, q_kvar = (field[0] for field in wanted)
-        floor = np.clip(observation.state.pickup[0] - rules.leeway, 0, pickup) * loads.consumes
+        floor = np.minimum(loads.floor(observation.state.pickup[0], rules.leeway), pickup)
         low_kw, high_kw = (limit[0] for limit in power_range_kw(feeder, observation))
         mt = units.turbines
         high_kw[mt] = np.clip(sustainable_kw(feeder, observation)[0], low_kw[mt], high_kw[mt])

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from envs.flow.distflow import squared_current
 from envs.simulation.limits import advance
 from envs.simulation.plant import VIOLATION_KINDS, observe
 from envs.simulation.rollout import rollout
@@ -98,7 +99,7 @@ def test_any_commands_keep_energy_balanced_and_stores_in_range(name, seed, scale
 
     path = rollout(plant, wild, scenarios)
     p_kw, mt, ess = path.applied.p_kw, feeder.turbines, feeder.storage
-    loss_kw = path.flows.squared_current @ network.resistance
+    loss_kw = squared_current(path.flows.solution) @ network.resistance
     np.testing.assert_allclose(p_kw.sum(axis=2), path.outcomes.served_kwh + loss_kw, atol=1e-3)
     assert np.isfinite(path.outcomes.score).all()
     assert (p_kw[..., units.turbines] > -1e-3).all()

@@ -39,7 +39,7 @@ def test_substation_fed_flow_matches_the_reference(name):
     network, expected = read_network(name), json.loads((REFERENCE / f"{name}.json").read_text())
     flow = solve_substation_fed(network, Demand(network.load_kw[None], network.load_kvar[None]))
     voltages = [expected["vm_pu"][bus] for bus in network.buses]
-    np.testing.assert_allclose(np.sqrt(flow.squared_voltage[0]), voltages, rtol=0, atol=1e-7)
+    np.testing.assert_allclose(flow.voltage_pu[0], voltages, rtol=0, atol=1e-7)
     assert flow.droop_kw[0] - network.load_kw.sum() == pytest.approx(expected["loss_kw"], abs=1e-4)
 
 
@@ -49,7 +49,7 @@ def test_islanded_solution_replays_in_pandapower(name):
     feeder, network, droop = plant.feeder, plant.feeder.network, plant.feeder.droop
     demand = random_demand(feeder, 1)
     flow = plant.power_flow.solve(demand, np.ones((1, len(droop.units)), bool))
-    voltage, buses = np.sqrt(flow.squared_voltage[0]), feeder.turbines.bus[droop.units]
+    voltage, buses = flow.voltage_pu[0], feeder.turbines.bus[droop.units]
     droop_kw = flow.droop_kw[0] * droop.kw_per_hz / droop.kw_per_hz.sum()
 
     net, kv, count = pandapower.create_empty_network(), network.base_kv[0], len(voltage)
@@ -78,14 +78,17 @@ def test_adjoint_matches_finite_differences(name):
     online = np.ones((40, len(feeder.droop.units)), bool)
     online[::3, 1:] = False
     flow = solver.solve(demand, online)
-    scales = (1, 1e-8, 1e-3, 1e-3)
+    scales = (1, 1, 1e-3, 1e-3)
     seeds = Seeds(
         *(s * rng.normal(size=z.shape) for s, z in zip(scales, Seeds.zeros(flow), strict=True))
     )
 
     def scalar(change):
         at = solver.solve(Demand(demand.kw + change[0], demand.kvar + change[1]), online)
-        by_bus = at.squared_voltage * seeds[0] + at.squared_current * seeds[1]
+        by_bus = (
+            at.voltage_pu * seeds[0]
+            + (at.loading * seeds[1]).sum(1, keepdims=True) / at.voltage_pu.shape[1]
+        )
         return by_bus.sum(1) + at.droop_kw * seeds[2] + (at.droop_kvar * seeds[3]).sum(1)
 
     change = rng.normal(0, 0.01, (2, *demand.kw.shape))
@@ -109,7 +112,7 @@ def test_a_hopeless_scenario_neither_raises_nor_disturbs_its_batch():
     assert not any(field[[3, 5]].any() for field in flow)
     for row in (0, 4, 69):
         alone = plant.power_flow.solve(take(demand, [row]), online[[row]])
-        np.testing.assert_array_equal(alone.squared_voltage[0], flow.squared_voltage[row])
+        np.testing.assert_array_equal(alone.voltage_pu[0], flow.voltage_pu[row])
     seeds = Seeds.zeros(flow)._replace(droop_kw=np.ones(70))
     gradient = plant.power_flow.adjoint(flow, online, seeds)
     assert np.isfinite(gradient).all()

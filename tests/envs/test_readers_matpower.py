@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from envs.errors import InputError
+from envs.flow.distflow import squared_current
 from envs.readers import read_network
 from envs.readers.networks.matlab import MAX_DEPTH, Script
 from envs.readers.networks.matpower import INDEX_FUNCTIONS
@@ -57,7 +58,7 @@ def test_the_references_are_matched(source, case):
     network = read_network(str(source))
     assert voltages(network) == pytest.approx(expected["vm_pu"], abs=1e-7, rel=0)
     assert network.load_kw.sum() == pytest.approx(expected["load_kw"])
-    loss_kw = network.resistance @ base_flow(network).squared_current[0]
+    loss_kw = network.resistance @ squared_current(base_flow(network).solution)[0]
     assert loss_kw == pytest.approx(expected["loss_kw"], rel=1e-6)
 
 

@@ -46,7 +46,7 @@ def test_the_whole_page_is_self_contained_and_keeps_names_as_text(comparison):
 def test_one_blacked_out_episode_on_a_bare_feeder_leaves_sections_out():
     bare = make_comparison(1, storage=[], renewables=[])
     run = bare.trajectories["policy"]
-    dark = replace(run, flows=run.flows._replace(squared_voltage=0 * run.flows.squared_voltage))
+    dark = replace(run, flows=run.flows._replace(voltage_pu=0 * run.flows.voltage_pu))
     report = render(replace(bare, trajectories={"greedy": dark}), title="A & B")
     assert "<h1>A &amp; B</h1>" in report.html
     assert not {"learning", "settings_map", "gaps"} & set(report.figures)

@@ -37,20 +37,18 @@ def families(feeder: Feeder, trajectory: Trajectory) -> list[Family]:
     samples = np.arange(len(flow.converged))
     found = []
     for name, limit, bus in (
-        ("voltage_low", rules.v_min_pu, flow.squared_voltage.argmin(axis=1)),
-        ("voltage_high", rules.v_max_pu, flow.squared_voltage.argmax(axis=1)),
+        ("voltage_low", rules.v_min_pu, flow.voltage_pu.argmin(axis=1)),
+        ("voltage_high", rules.v_max_pu, flow.voltage_pu.argmax(axis=1)),
     ):
-        v = np.sqrt(np.where(flow.converged, flow.squared_voltage[samples, bus], 1.0))
+        v = np.where(flow.converged, flow.voltage_pu[samples, bus], 1.0)
         band = limit - 1
-        found.append(Family(name, (v - limit) / band, "squared_voltage", bus, 0.5 / (v * band)))
+        found.append(Family(name, (v - limit) / band, "voltage_pu", bus, 1 / (band + 0 * v)))
 
     limit_kva = feeder.network.current_limit_kva
     if limit_kva.min() < np.inf:
-        loading = flow.squared_current / limit_kva**2
-        line = loading.argmax(axis=1)
-        worst = np.sqrt(np.maximum(loading[samples, line], 1e-12))
-        slope = 0.5 / (worst * limit_kva[line] ** 2)
-        found.append(Family("current", worst - 1, "squared_current", line, slope))
+        line = flow.loading.argmax(axis=1)
+        worst = flow.loading[samples, line]
+        found.append(Family("current", worst - 1, "loading", line, np.ones(len(line))))
 
     rating = feeder.turbines.q_max_kvar[feeder.droop.units]
     unit = (np.abs(flow.droop_kvar) / rating).argmax(axis=1)

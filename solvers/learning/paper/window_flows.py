@@ -57,9 +57,7 @@ def solve_window(
     weights = converged / np.maximum(converged.sum(axis=1, keepdims=True), 1)
 
     limits = _network_limits(spaces)
-    rated = limits.rated_lines
-    current = flow.squared_current[:, rated] if len(rated) else flow.p_kw[:, :0]
-    measured = np.hstack([flow.squared_voltage, current, flow.droop_kvar])
+    measured = np.hstack([flow.voltage_pu**2, flow.loading**2, flow.droop_kvar])
     measured = measured.reshape(steps, samples, -1)
     mean, square = (np.matmul(weights[:, None], power)[:, 0] for power in (measured, measured**2))
     spread = np.sqrt(np.maximum(square - mean**2, 0))[:, limits.column] * np.abs(limits.slope)
@@ -75,12 +73,14 @@ def solve_window(
     seeds.droop_kw[:first] = 1
     seeded = np.repeat(limit, each)
     for family, field in (
-        ("voltage", seeds.squared_voltage),
-        ("current", seeds.squared_current),
+        ("voltage", seeds.voltage_pu),
+        ("current", seeds.loading),
         ("droop_q", seeds.droop_kvar),
     ):
         own = np.flatnonzero(limits.family[seeded] == FAMILIES.index(family))
         field[first + own, limits.place[seeded[own]]] = limits.slope[seeded[own]]
+    seeds.voltage_pu[...] *= 2 * at.voltage_pu  # the paper's rows hold the squares
+    seeds.loading[...] *= 2 * at.loading
     by_demand = power_flow.adjoint(at, online[which], seeds)
     by_pickup, by_kw, by_kvar = command_gradient(
         feeder, observation.step + which // samples, by_demand
@@ -98,30 +98,28 @@ class _Limits(NamedTuple):
     """Rows slope × (measured[column] − bound) ≤ 0, each scaled by its limit or its band."""
 
     family: Indices
-    place: Indices  # the bus, or the droop unit
-    column: Indices  # among all v, then the rated lines' l, then the droop units' Q
+    place: Indices  # the bus, the rated line or the droop unit
+    column: Indices  # among all v, then the rated lines' l over its limit, then the droop units' Q
     slope: Array
     bound: Array
-    rated_lines: Indices
 
 
 @lru_cache(maxsize=1)
 def _network_limits(spaces: Spaces) -> _Limits:
     feeder, rules = spaces.feeder, spaces.feeder.rules
     buses, droop = np.arange(len(feeder.network.buses)), np.arange(len(feeder.droop.units))
-    lines = np.flatnonzero(feeder.network.current_limit_kva < np.inf)
-    l_max = feeder.network.current_limit_kva[lines] ** 2
+    lines = np.arange(np.isfinite(feeder.network.current_limit_kva).sum())
     q_max = feeder.turbines.q_max_kvar[feeder.droop.units]
     q_columns = len(buses) + len(lines) + droop
     v_min, v_max, ones = rules.v_min_pu**2, rules.v_max_pu**2, np.ones(len(buses))
     groups = [
         ("voltage", buses, buses, -ones / (v_max - v_min), v_min * ones),
         ("voltage", buses, buses, ones / (v_max - v_min), v_max * ones),
-        ("current", lines, len(buses) + np.arange(len(lines)), 1 / l_max, l_max),
+        ("current", lines, len(buses) + lines, np.ones(len(lines)), np.ones(len(lines))),
         ("droop_q", droop, q_columns, -1 / q_max, -q_max),
         ("droop_q", droop, q_columns, 1 / q_max, q_max),
     ]
     names, places, columns, slopes, bounds = zip(*groups, strict=True)
     family = np.repeat([FAMILIES.index(name) for name in names], [len(part) for part in places])
     place, column, slope, bound = map(np.concatenate, (places, columns, slopes, bounds))
-    return _Limits(family, place, column, slope, bound, lines)
+    return _Limits(family, place, column, slope, bound)

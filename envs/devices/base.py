@@ -1,0 +1,16 @@
+"""What all kinds of device have."""
+
+from dataclasses import dataclass
+
+from envs.arrays import Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Devices:
+    """Named things on buses. Every array has one entry per device."""
+
+    names: tuple[str, ...]
+    bus: Indices
+
+    def __len__(self) -> int:
+        return len(self.names)

@@ -1,0 +1,109 @@
+"""The table of limits: the plant's violations, the decoder, CPO and the filter all read it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.arrays import Array, Indices, Mask
+from envs.flow.power_flow import Flow, Seeds
+from envs.grid.feeder import Feeder
+
+VIOLATION_KINDS = ("voltage", "current", "frequency", "ramp", "droop_q", "blackout")
+VOLTAGE_TOLERANCE_PU = 1e-4
+RATING_TOLERANCE = 1e-3
+BLACKOUT_DEPTH = 10.0  # any other step's depth counts as less than this
+
+
+class Limit(NamedTuple):
+    """One side of a limit on every entry of a reading. Its excess is (reading - bound) / size."""
+
+    family: str
+    kind: str  # of violation
+    reading: str
+    bound: Array | float
+    size: Array | float  # negative for a floor
+    tolerance: float = RATING_TOLERANCE  # the excess that is no violation yet
+
+
+def limits(feeder: Feeder) -> list[Limit]:
+    """Return the table. The network's limits, on the readings in `Seeds`, come first."""
+    rules, mt = feeder.rules, feeder.turbines
+    q_max, band_hz = mt.q_max_kvar[feeder.droop.units], rules.f_max_hz - rules.f_min_hz
+
+    def voltage(family: str, bound: float) -> Limit:
+        tolerance = VOLTAGE_TOLERANCE_PU / abs(bound - 1)
+        return Limit(family, "voltage", "voltage_pu", bound, bound - 1, tolerance)
+
+    return [
+        voltage("voltage_low", rules.v_min_pu),
+        voltage("voltage_high", rules.v_max_pu),
+        Limit("current", "current", "loading", 1.0, 1.0),
+        Limit("droop_q", "droop_q", "droop_kvar", -q_max, -q_max),
+        Limit("droop_q", "droop_q", "droop_kvar", q_max, q_max),
+        Limit("frequency", "frequency", "frequency_hz", rules.f_min_hz, -band_hz),
+        Limit("frequency", "frequency", "frequency_hz", rules.f_max_hz, band_hz),
+        Limit("ramp", "ramp", "change_kw", -mt.ramp_down_kw, -mt.ramp_down_kw),
+        Limit("ramp", "ramp", "change_kw", mt.ramp_up_kw, mt.ramp_up_kw),
+    ]
+
+
+class Margins:
+    """The table with one row per side of each limit. An excess is negative inside the limit."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        widths = {
+            "voltage_pu": len(feeder.network.buses),
+            "loading": int(np.isfinite(feeder.network.current_limit_kva).sum()),
+            "droop_kvar": len(feeder.droop.units),
+            "frequency_hz": 1,
+            "change_kw": len(feeder.turbines),
+        }
+        ends = np.cumsum(list(widths.values()))
+        self._splits, self._width = ends[:2], ends[2]
+        places = dict(zip(widths, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        table = [limit for limit in limits(feeder) if widths[limit.reading]]
+
+        def column(name: str) -> Array:
+            return np.concatenate([np.full(widths[r.reading], getattr(r, name)) for r in table])
+
+        self._place = np.concatenate([places[limit.reading] for limit in table])
+        self._bound, self._size, self._tolerance = map(column, ("bound", "size", "tolerance"))
+        kind = column("kind")
+        self._starts = np.flatnonzero(np.append(True, kind[1:] != kind[:-1]))
+        self._kinds = [VIOLATION_KINDS.index(name) for name in kind[self._starts]]
+        network = self._place < self._width
+        self._network = self._place[network], self._bound[network], 1 / self._size[network]
+        self.families = column("family")[network]  # of the network's rows
+
+    def network_excess(self, flow: Flow) -> Array:
+        """Return the excess of the network's rows, (scenarios, rows). Ignore a blackout's."""
+        place, bound, per_size = self._network
+        readings = np.concatenate([flow.voltage_pu, flow.loading, flow.droop_kvar], axis=1)
+        return np.asarray((readings.take(place, axis=1) - bound) * per_size)
+
+    def seeds(self, rows: Indices) -> Seeds:
+        """Return the adjoint's seeds for the excess of one network row in each scenario."""
+        slopes = np.zeros((len(rows), self._width))
+        slopes[np.arange(len(rows)), self._place[rows]] = 1 / self._size[rows]
+        first, second = self._splits
+        droop_kvar = slopes[:, second:].copy()
+        return Seeds(slopes[:, :first], slopes[:, first:second], np.zeros(len(rows)), droop_kvar)
+
+    def violations(self, flow: Flow, frequency_hz: Array, change_kw: Array) -> tuple[Mask, Array]:
+        """Flag each kind of limit that is broken anywhere, and sum the kinds' worst excess.
+
+        A blackout counts as that alone.
+
+        Args:
+            change_kw: Each turbine's output less that of the step before; zero if it has tripped.
+        """
+        parts = [flow.voltage_pu, flow.loading, flow.droop_kvar, frequency_hz[:, None], change_kw]
+        excess = (
+            np.concatenate(parts, axis=1).take(self._place, axis=1) - self._bound
+        ) / self._size
+        excess *= excess > self._tolerance
+        worst = np.maximum.reduceat(excess, self._starts, axis=1) * flow.converged[:, None]
+        found = np.zeros((len(worst), len(VIOLATION_KINDS)), bool)
+        found[:, self._kinds], found[:, -1] = worst > 0, ~flow.converged
+        depth = np.minimum(worst.sum(axis=1), 0.9 * BLACKOUT_DEPTH)
+        return found, np.where(flow.converged, depth, BLACKOUT_DEPTH)
