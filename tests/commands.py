@@ -1,7 +1,6 @@
 """Runs the commands as users do, in processes of their own, and inspects what they leave."""
 
 import contextlib
-import json
 import os
 import signal
 import socket
@@ -14,11 +13,11 @@ from pathlib import Path
 import psutil
 
 ROOT = Path(__file__).parents[1]
-DEADLINE = 600
-# Two trials on a short day: enough iterations to be interrupted, and little else.
+DEADLINE = 600  # seconds; it only ends a test that hangs
+# Two trials on a short day, and little else.
 SMALL = ["+feeder=36", "sweep=smoke", "feeder.steps=6", "algo.episodes=8", "sweep.test_episodes=2"]
 SMALL += ["cluster.cpus=1"]  # each further Ray worker costs seconds of imports
-LONG = [*SMALL, "algo.iterations=32", "algo.report_every=2"]
+LONG = [*SMALL, "algo.iterations=8", "algo.report_every=2"]
 
 
 class Process:
@@ -54,7 +53,7 @@ class Process:
 
     def finish(self, code=0):
         assert self.popen.wait(DEADLINE) == code, self.output
-        wait_for(lambda: not self.family(), "stray processes to end", 30)
+        wait_for(lambda: not self.family(), "stray processes to end")
         return self.output
 
     def kill(self):
@@ -75,8 +74,8 @@ def run(folder, command, *arguments, code=0, env=None):
         return process.finish(code)
 
 
-def wait_for(condition, what, seconds=DEADLINE, unless_ended=None):
-    deadline = time.monotonic() + seconds
+def wait_for(condition, what, unless_ended=None):
+    deadline = time.monotonic() + DEADLINE
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         if unless_ended is not None:
@@ -149,9 +148,3 @@ def results(folder, sweep):
         )
         found.append([*(array for layer in layers for array in layer), [m.value for m in history]])
     return found
-
-
-def checkpoint_step(content):
-    from pipeline.storage.packing import unpack
-
-    return json.loads(unpack(content)["trial"].tobytes())["history"][-1][0] if content else 0

@@ -16,11 +16,12 @@ import pytest
 
 from pipeline.cli.environment import loopback_variables
 from tests import commands
-from tests.commands import LONG, Process, assert_whole, checkpoint_step, run, runs, wait_for
+from tests.commands import LONG, Process, assert_whole, run, runs, wait_for
+from tests.gate import Gate
 
 pytestmark = pytest.mark.xdist_group("recovery")
 LEARNER = ("ray::_Inner", "ray::TrialActor")  # its process title, as Tune wraps it or not
-ONE_AT_A_TIME = ["cluster.cpus=2", "cluster.workers=1"]  # and slow enough to be caught midway
+WITH_A_WORKER = ["cluster.cpus=2", "cluster.workers=1"]
 
 
 @pytest.fixture(scope="module")
@@ -31,17 +32,10 @@ def undisturbed(tmp_path_factory):
 
 
 def assert_same(folder, undisturbed):
-    assert_whole(folder, "a", trials=len(undisturbed), iterations=32)
+    assert_whole(folder, "a", trials=len(undisturbed), iterations=8)
     for ours, theirs in zip(commands.results(folder, "a"), undisturbed, strict=True):
         for actual, expected in zip(ours, theirs, strict=True):
             np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-12)
-
-
-def step_of(folder, trial=0):
-    with contextlib.suppress(FileNotFoundError):
-        path = folder / f"relight/sweeps/a/checkpoints/{trial:05}.safetensors"
-        return checkpoint_step(path.read_bytes())
-    return 0
 
 
 def tag(folder, key):
@@ -58,14 +52,19 @@ def tag(folder, key):
 
 
 def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
-    sweep = ["pipeline.sweep", *LONG, "name=a", *ONE_AT_A_TIME]
+    sweep = ["pipeline.sweep", *LONG, "name=a"]
+    gate = Gate(tmp_path)
+    gate.close(0, 2)
+    gate.close(1, 4)
     with socket.create_server(("127.0.0.1", 0)) as silent:  # holds the sweep in its start
         silent.settimeout(commands.DEADLINE)
         uri = f"tracking.uri=http://127.0.0.1:{silent.getsockname()[1]}"
-        with Process(tmp_path, *sweep, uri) as early, silent.accept()[0]:
+        patient = {"MLFLOW_HTTP_REQUEST_TIMEOUT": str(commands.DEADLINE)}
+        with Process(tmp_path, *sweep, uri, env=patient) as early, silent.accept()[0]:
             early.popen.terminate()
             assert "name=a resume=true" in early.finish(130)
-    with Process(tmp_path, *sweep, "resume=true") as first:
+    with Process(tmp_path, *sweep, "resume=true", *WITH_A_WORKER, env=gate.env) as first:
+        gate.wait(0, 2, first)
         wait_for(lambda: tag(tmp_path, "learner"), "a trial in MLflow", unless_ended=first)
         os.killpg(first.popen.pid, signal.SIGINT)
         output = first.finish(130)
@@ -77,8 +76,9 @@ def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
     assert "algo.damping was 0.1 and is now 0.2" in refused
     assert "Add resume=true" in run(tmp_path, "sweep", *sweep[1:], code=2)
 
-    with Process(tmp_path, *sweep, "resume=true") as second:
-        wait_for(lambda: step_of(tmp_path, 1) >= 4, "the second trial", unless_ended=second)
+    gate.open(0, 2)
+    with Process(tmp_path, *sweep, "resume=true", env=gate.env) as second:
+        gate.wait(1, 4, second)
         second.popen.kill()
         second.finish(-signal.SIGKILL)
     run(tmp_path, "sweep", *LONG, "name=a", "resume=true")
@@ -94,13 +94,18 @@ def test_records_arrive_after_the_mlflow_server_returns(tmp_path, undisturbed):
     with contextlib.ExitStack() as stack:
         first = stack.enter_context(Process(tmp_path, *server, env=quick))
         wait_for(lambda: commands.is_listening(port), "the server", unless_ended=first)
-        arguments = [*LONG, "name=a", f"tracking.uri=http://127.0.0.1:{port}", *ONE_AT_A_TIME]
-        sweep = stack.enter_context(Process(tmp_path, "pipeline.sweep", *arguments))
+        arguments = [*LONG, "name=a", f"tracking.uri=http://127.0.0.1:{port}"]
+        arguments += [f"tracking.wait_seconds={commands.DEADLINE}"]
+        gate = Gate(tmp_path)
+        gate.close(0, 2)
+        sweep = stack.enter_context(Process(tmp_path, "pipeline.sweep", *arguments, env=gate.env))
         wait_for(lambda: tag(tmp_path, "learner"), "a trial in MLflow", unless_ended=sweep)
         first.kill()
         last = tmp_path / "relight/sweeps/a/policies/00001.safetensors"
         assert not last.exists()
+        gate.open(0, 2)
         wait_for(last.exists, "training to end without the server", unless_ended=sweep)
+        wait_for(lambda: "not taking records" in sweep.output, "its notice", unless_ended=sweep)
         stack.enter_context(Process(tmp_path, *server, env=quick))
         assert "MLflow is back" in sweep.finish()
     assert_same(tmp_path, undisturbed)
@@ -125,7 +130,10 @@ def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed
     with contextlib.ExitStack() as stack:
         s3, uri, keys = stack.enter_context(s3_bucket(tmp_path))
         home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rl", dir="/tmp")))
-        env = loopback_variables(home) | keys | {"RAY_TMPDIR": str(home)}
+        gate, losses = Gate(tmp_path), {2: "worker", 4: "learner", 6: "node"}
+        for iteration in losses:
+            gate.close(0, iteration)
+        env = loopback_variables(home) | keys | gate.env | {"RAY_TMPDIR": str(home)}
         nodes = stack.enter_context(Process(home, "tests.cluster", env=env))
         wait_for((home / "cluster.json").exists, "the cluster", unless_ended=nodes)
         address, raylets = json.loads((home / "cluster.json").read_text())
@@ -138,15 +146,9 @@ def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed
             found = [p for p in nodes.family() if commands.title(p).startswith(name)]
             return [(process, process.parent()) for process in found]
 
-        def step():
-            with contextlib.suppress(s3.exceptions.NoSuchKey):
-                key = "relight/sweeps/a/checkpoints/00000.safetensors"
-                return checkpoint_step(s3.get_object(Bucket="runs", Key=key)["Body"].read())
-            return 0
-
-        reached, learners = 0, set()
-        for victim in ("worker", "learner", "node"):
-            wait_for(lambda past=reached: step() > past + 2, "progress", unless_ended=sweep)
+        learners = set()
+        for iteration, victim in losses.items():
+            gate.wait(0, iteration, sweep)
             ((learner, its_node),), workers = actors(LEARNER), actors("ray::FlowWorker")
             learners.add(learner.pid)
             assert its_node.pid == raylets[0]
@@ -156,11 +158,24 @@ def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed
             for process in doomed[victim]:
                 with contextlib.suppress(psutil.NoSuchProcess):
                     process.kill()
-            reached = step()
+            gate.open(0, iteration)
         sweep.finish()
         assert len(learners) == 3
         record = s3.get_object(Bucket="runs", Key="relight/sweeps/a/trials/00001.json")
         assert json.load(record["Body"])["state"] == "finished"
-        wait_for(lambda: not actors(LEARNER) + actors("ray::FlowWorker"), "the actors to end", 60)
+        wait_for(lambda: not actors(LEARNER) + actors("ray::FlowWorker"), "the actors to end")
     assert not (tmp_path / "relight").exists()
     assert_same(tmp_path, undisturbed)
+
+
+def test_the_watchdog_cleans_up_after_a_killed_driver(tmp_path):
+    (tmp_path / "driver.py").write_text(
+        "import pathlib, signal, psutil\n"
+        "from pipeline.cluster.watchdog import watching\n"
+        "with watching([psutil.Popen(['sleep', 'infinity'])], pathlib.Path('scratch')):\n"
+        "    pathlib.Path('scratch').mkdir()\n"
+        "    signal.raise_signal(signal.SIGKILL)\n"
+    )
+    with Process(tmp_path, "driver") as driver:
+        driver.finish(-signal.SIGKILL)
+    assert not (tmp_path / "scratch").exists()

@@ -1,0 +1,30 @@
+"""Holds a sweep's trials at chosen iterations, so that no test has to race them."""
+
+import os
+from pathlib import Path
+
+from tests.commands import ROOT, wait_for
+
+
+class Gate:
+    """Give `env` to every process that may run a trial. `sitecustomize.py` is the other side."""
+
+    def __init__(self, folder):
+        self._folder = Path(folder) / "gate"
+        self._folder.mkdir()
+        path = os.pathsep.join([str(ROOT), str(Path(__file__).parent)])
+        self.env = {"PYTHONPATH": path, "RELIGHT_TEST_GATE": str(self._folder)}
+
+    def _file(self, kind, trial, iteration):
+        return self._folder / f"{kind}-{trial}-{iteration}"
+
+    def close(self, trial, iteration):
+        """The trial will wait once it has reported this iteration."""
+        self._file("closed", trial, iteration).touch()
+
+    def wait(self, trial, iteration, sweep):
+        reached = self._file("reached", trial, iteration)
+        wait_for(reached.exists, f"trial {trial} at iteration {iteration}", unless_ended=sweep)
+
+    def open(self, trial, iteration):
+        self._file("closed", trial, iteration).unlink()
