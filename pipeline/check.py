@@ -5,7 +5,7 @@ usage: python -m pipeline.check [key=value ...]
   +feeder=141        the feeder to check: 36, 141, 141_priority, 33, solar_island, weak_diesel
                      or FILE.yaml
   network=FILE       check a network without devices instead: a MATPOWER case (.m), pandapower
-                     JSON, an xlsx workbook, or a folder with lines.csv and loads.csv
+                     JSON, a CSV table or an xlsx workbook, or a folder of tables
   base_kv=12.47      the network's line-to-line voltage, if its tables give none
   scenario=measured scenario.file=FILE
                      also read this weather table, and count its windows
@@ -40,7 +40,7 @@ from envs.files import write_atomically
 from envs.grid.feeder import Feeder
 from envs.grid.network import Network
 from envs.readers import read_network
-from envs.readers.feeder_builder import build_feeder
+from envs.readers.feeder_builder import build_feeder_and_firm_units
 from envs.scenarios.source import build_source
 from pipeline.config.schema import Config
 
@@ -64,7 +64,7 @@ def main(config: CheckConfig) -> None:
     _refuse_keys_without_effect(config)
     subject: Feeder | Network
     if config.network is None:
-        subject = build_feeder(config.feeder)
+        subject, firm = build_feeder_and_firm_units(config.feeder)
         source = build_source(subject, config.scenario)
     else:
         subject = read_network(str(Path(config.network).expanduser()), config.base_kv)
@@ -75,7 +75,7 @@ def main(config: CheckConfig) -> None:
     if isinstance(subject, Feeder):
         demand = base_case.peak_demand(subject)
         case = base_case.solve_base_case(subject.network, demand, config.feeder.network)
-        report = inspection.inspect_feeder(case, source)
+        report = inspection.inspect_feeder(case, source, firm)
     else:
         demand = Demand(subject.load_kw, subject.load_kvar)
         case = base_case.solve_base_case(subject, demand, str(config.network))

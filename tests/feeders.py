@@ -30,6 +30,12 @@ def make_plant(name, /, **changes):
 bundled_plant = cache(make_plant)
 
 
+def feeder_on(network, droop_bus, **changes):
+    turbines = [{"bus": droop_bus, "droop": True}]
+    values = {"name": "own", "network": str(network), "turbines": turbines, **changes}
+    return build_feeder(FeederSettings.parse(values, "feeder."))
+
+
 def make_source(plant, scenario="uncertain", **changes):
     values = yaml.safe_load((CONF / "scenario" / f"{scenario}.yaml").read_text())
     return build_source(plant.feeder, ScenarioSettings.parse({**values, **changes}, "scenario."))

@@ -1,8 +1,8 @@
 """What a feeder's YAML file may say. Device defaults are the paper's Table I."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from envs.settings import Settings
 
@@ -97,9 +97,16 @@ class FeederSettings(Rules):
     base_kv: PositiveFloat | None = None  # for tables that do not give it
     load_scale: PositiveFloat = 1
     device_scale: PositiveFloat = 1  # multiplies every power, energy and fuel figure
+    # The network file's own generators and storage: part of the loads, controlled, or left off.
+    network_units: Literal["firm", "devices", "off"] = "firm"
     turbines: tuple[TurbineSettings, ...] = ()
     storage: tuple[StorageSettings, ...] = ()
     renewables: tuple[RenewableSettings, ...] = ()
     priority_cycle: tuple[NonNegativeFloat, ...] = ()  # repeats over loaded buses, ascending
     priorities: dict[str, NonNegativeFloat] = Field(default_factory=dict)  # by bus
     load_profile: str | None = None  # a table of demand multipliers, one row per step
+
+    @field_validator("network_units", mode="before")
+    @classmethod
+    def _yaml_reads_off_as_false(cls, value: object) -> object:
+        return "off" if value is False else value

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,11 @@ from envs.grid.feeder_settings import (
     UnitSettings,
 )
 from envs.grid.network import Network
-from envs.readers import read_load_profile, read_network
-from envs.readers.network_file import DATA
-from envs.readers.text import natural_order
+from envs.readers import read_load_profile
+from envs.readers.network_file import DATA, read_network_and_units
+from envs.readers.networks.own_units import OwnUnit, unit_listing
+from envs.readers.own_devices import with_own_devices
+from envs.readers.text import natural_order, speller
 
 SCALED_SUFFIXES = ("_kw", "_kvar", "_kw_per_h", "energy_min_kwh", "_max_kwh", "_start_kwh", "fuel")
 BUNDLED_PROFILES = {name: DATA / name / "profile.csv" for name in ("island13", "rural20")}
@@ -32,6 +35,11 @@ BUNDLED_PROFILES = {name: DATA / name / "profile.csv" for name in ("island13", "
 
 def build_feeder(settings: FeederSettings) -> Feeder:
     """Read the network and place the devices on it; raise `InputError` if they do not fit."""
+    return build_feeder_and_firm_units(settings)[0]
+
+
+def build_feeder_and_firm_units(settings: FeederSettings) -> tuple[Feeder, list[OwnUnit]]:
+    """Like `build_feeder`, with those of the network's own units that are part of its loads."""
     droop_buses = [turbine.bus for turbine in settings.turbines if turbine.droop]
     if not droop_buses:
         raise InputError(
@@ -40,7 +48,14 @@ def build_feeder(settings: FeederSettings) -> Feeder:
         )
     units = (*settings.turbines, *settings.storage, *settings.renewables)
     device_buses = droop_buses + [unit.bus for unit in units]
-    network = read_network(settings.network, settings.base_kv, island_of=device_buses)
+    firm = settings.network_units == "firm"
+    network, own = read_network_and_units(settings.network, settings.base_kv, device_buses, firm)
+    notes: list[str] = []
+    if settings.network_units == "devices":
+        settings, notes = with_own_devices(settings, own)
+    elif own and not firm:
+        notes = [f"Left off: {unit_listing(own)}."]
+    network = replace(network, notes=(*network.notes, *notes))
 
     mt = _columns(settings, network, "turbines", "mt", TurbineSettings)
     mt["ramp_up_kw"] = mt.pop("ramp_up_kw_per_h") * settings.step_hours
@@ -60,7 +75,7 @@ def build_feeder(settings: FeederSettings) -> Feeder:
     for name, count in Counter(feeder.units.names).items():
         if count > 1:
             raise InputError(f"feeder: {count} units are named {name}. Give each its own name.")
-    return feeder
+    return feeder, own if firm else []
 
 
 def _bus_index(network: Network, bus: str, key: str) -> int:
@@ -77,12 +92,12 @@ def _columns(
     """Turn a list of units into one scaled array per figure."""
     units: Sequence[UnitSettings] = getattr(settings, group)
     seen: Counter[str] = Counter()
-    names = []
-    for unit in units:
-        seen[unit.bus] += 1
-        suffix = f"_{seen[unit.bus]}" if seen[unit.bus] > 1 else ""
-        names.append(unit.name or f"{kind}_{unit.bus}{suffix}")
-    buses = [_bus_index(network, unit.bus, f"{group}.{i}.bus") for i, unit in enumerate(units)]
+    spell, names, buses = speller(network.buses), [], []
+    for number, unit in enumerate(units):
+        bus = spell(unit.bus)
+        seen[bus] += 1
+        names.append(unit.name or f"{kind}_{bus}" + (f"_{seen[bus]}" if seen[bus] > 1 else ""))
+        buses.append(_bus_index(network, bus, f"{group}.{number}.bus"))
     columns: dict[str, Any] = {"names": tuple(names), "bus": np.array(buses, dtype=np.int64)}
     for key in model.model_fields.keys() - {"name", "bus"}:
         scale = settings.device_scale if key.endswith(SCALED_SUFFIXES) else 1.0
@@ -97,7 +112,11 @@ def _loads(settings: FeederSettings, network: Network) -> Loads:
     priority = network.priority[bus]
     if settings.priority_cycle:
         priority = np.resize(np.array(settings.priority_cycle, dtype=float), len(bus))
-    for name, weight in settings.priorities.items():
+    spell, typed = speller(network.buses), dict[str, str]()
+    for key, weight in settings.priorities.items():
+        name = spell(key)
+        if typed.setdefault(name, key) != key:
+            raise InputError(f"feeder.priorities: {typed[name]} and {key} are one bus. Remove one.")
         if name not in names:
             raise InputError(
                 f"feeder.priorities: there is no load at bus {name}. {suggestion(name, names)}"

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from envs.errors import InputError
@@ -83,6 +83,25 @@ def natural_order(name: str) -> tuple[list[int | str], str]:
     """A sorting key that puts bus 9 before bus 10."""
     parts = re.split(r"([0-9]{1,18})", name)
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
+
+
+def loosely(name: str) -> str:
+    """Undo what typing and spreadsheets do to a name: Bus A, bus a; 007, 7, 7.0."""
+    number = re.fullmatch(r"0*([0-9]+)(?:[.,]0+)?", name)
+    return number[1] if number else " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def speller(names: Iterable[str]) -> Callable[[str], str]:
+    """Return a function that spells a name as `names` do, if just one of them is loosely it."""
+    spellings: dict[str, list[str]] = {}
+    for name in names:
+        spellings.setdefault(loosely(name), []).append(name)
+
+    def spell(name: str) -> str:
+        matches = spellings.get(loosely(name), [])
+        return matches[0] if len(matches) == 1 else name
+
+    return spell
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:

@@ -1,14 +1,22 @@
 """What `check` reports: the figures that were read, as JSON values and as text."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from envs.readers.networks.own_units import OwnUnit
 from envs.readers.text import listing
 from envs.scenarios.measured import MeasuredWeather
 from envs.scenarios.source import ScenarioSource
 from pipeline.checking.base_case import BaseCase
-from pipeline.checking.unit_warnings import Supply, flow_warnings, load_warnings, supply_warnings
+from pipeline.checking.unit_warnings import (
+    Supply,
+    firm_warning,
+    flow_warnings,
+    load_warnings,
+    supply_warnings,
+)
 
 Report = dict[str, Any]  # JSON values; docs/files.md lists the keys
 WEATHER_SAMPLES = 256
@@ -40,10 +48,14 @@ def inspect_network(case: BaseCase) -> Report:
     }
 
 
-def inspect_feeder(case: BaseCase, source: ScenarioSource) -> Report:
-    """Report on a network with its devices and its weather."""
+def inspect_feeder(case: BaseCase, source: ScenarioSource, firm: Sequence[OwnUnit]) -> Report:
+    """Report on a network with its devices, its weather, and its own units that count as firm."""
     feeder, weather = source.feeder, source.weather
     rules, supply = feeder.rules, _supply(source)
+    if firm:
+        net_kw = np.maximum(-feeder.loads.demand_kw, 0).sum(axis=1)
+        energy_kwh = float(net_kw.sum() * rules.step_hours)
+        supply["firm"] = Supply(len(firm), float(net_kw.max()), 0.0, energy_kwh)
     demand_kwh = float(np.maximum(feeder.loads.demand_kw, 0).sum() * rules.step_hours)
     report: Report = {"feeder": feeder.name} | inspect_network(case)
     report |= {
@@ -56,6 +68,8 @@ def inspect_feeder(case: BaseCase, source: ScenarioSource) -> Report:
         "demand_kwh": demand_kwh,
     }
     report["warnings"] += supply_warnings(case, supply, report["supply_kwh"] / demand_kwh)
+    if any(unit.load_kva.real < 0 for unit in firm):
+        report["warnings"].append(firm_warning(firm, supply["firm"].energy_kwh))
     if isinstance(weather, MeasuredWeather):
         report["weather"] = {
             "windows": {split: len(starts) for split, starts in weather.starts.items()},

@@ -1,9 +1,11 @@
 """The warnings of `check`: figures that are valid, but most likely in the wrong unit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from envs.readers.networks.own_units import OwnUnit, unit_listing
 from envs.readers.text import listing
 from pipeline.checking.base_case import BaseCase
 
@@ -97,3 +99,14 @@ def supply_warnings(case: BaseCase, supply: dict[str, Supply], energy_share: flo
             "capacitors out of service."
         )
     return warnings
+
+
+def firm_warning(units: Sequence[OwnUnit], energy_kwh: float) -> str:
+    """Say that a network's own units run whatever the hour, the weather and their fuel."""
+    running = [unit for unit in units if unit.load_kva.real < 0]
+    return (
+        f"The network's own units give {-sum(unit.load_kva.real for unit in running):,.1f} kW day "
+        f"and night: {unit_listing(running)}. They "
+        f"cover the load at their buses, and a further {energy_kwh:,.0f} kWh are taken as firm. "
+        "Set feeder.network_units=devices to control them, or off to leave them off."
+    )

@@ -7,7 +7,7 @@ import pytest
 
 from envs.grid import feeder_settings as settings
 from envs.readers import read_load_profile, read_network
-from envs.readers.networks.network_tables import LINE_COLUMNS, LOAD_COLUMNS
+from envs.readers.networks.tabular.columns import LINE_COLUMNS, LOAD_COLUMNS
 from envs.readers.weather.series import read_weather
 from envs.scenarios.source import Outage
 from tests.networks import voltages, write_tables

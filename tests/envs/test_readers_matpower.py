@@ -13,6 +13,7 @@ from envs.flow.distflow import squared_current
 from envs.readers import read_network
 from envs.readers.networks.matlab import MAX_DEPTH, Script
 from envs.readers.networks.matpower import INDEX_FUNCTIONS
+from tests.feeders import feeder_on
 from tests.networks import MATPOWER, assert_same_network, base_flow, voltages
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -117,6 +118,39 @@ def test_parallel_branches_are_merged_and_named(tmp_path):
     assert network.notes == ("Parallel branches, merged into one: 2-1.",)
 
 
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "mpc.gencost = [2*ones(85,1) zeros(85,2) 3*ones(85,1)];",
+        "n = size(mpc.gen, 1); mpc.gencost = repmat([2 0 0; 3 0 20]', n, 1);",
+        "mpc.gencost(:, 5) = mpc.gen(:, 2) > 0",
+        "mpc.gencost = {'a;b', ...\n 'c]'}'; mpc.gencost{3} = 'd';",
+    ],
+)
+def test_statements_about_unused_tables_are_passed_over(tmp_path, statement):
+    network = read_case(tmp_path, CASE.replace("mpc.branch =", f"{statement}\nmpc.branch ="))
+    assert network.notes == ("Not used: mpc.gencost.",)
+    assert_same_network(network, read_case(tmp_path, CASE))
+
+
+def test_branches_in_parallel_through_a_token_impedance_are_merged(tmp_path):
+    coupled = CASE.replace("2 3 0.03 0.01", "1 3 0.01 0.02 0 0 0 0 0 0 1;\n 2 3 0 1e-6")
+    assert read_case(tmp_path, coupled).resistance.sum() == pytest.approx(0.5e-6)
+    with pytest.raises(InputError, match="closes a loop"):
+        read_case(tmp_path, coupled.replace("1e-6", "1e-4"))
+
+
+def test_generators_become_devices_of_the_kind_that_their_fuel_shows(tmp_path):
+    rows = "; 2 0.05 0 0.02 -0.03 1 100 1 0.08 0; 3 0.01 0 0 0 1 100 1 Inf 0];"
+    case = CASE.replace("10 0];", f"10 0{rows}\nmpc.genfuel = {{'coal'; 'ng'; 'solar'}};")
+    (tmp_path / "small.m").write_text(case)
+    feeder = feeder_on(tmp_path / "small.m", 1, network_units="devices")
+    assert feeder.units.names == ("mt_1", "mt_2", "res_3")
+    assert feeder.units.p_max_kw[1:].tolist() == [80, 10]
+    assert feeder.units.q_max_kvar[1:].tolist() == [30, 0]
+    assert feeder.loads.demand_kw[0].tolist() == [100, 200]
+
+
 def test_a_bus_out_of_service_is_named(tmp_path):
     network = read_case(tmp_path, CASE + "mpc.bus(end, 2) = 4;")
     assert network.buses == ("1", "2")
@@ -134,6 +168,8 @@ def test_a_bus_out_of_service_is_named(tmp_path):
         ("[\n1 2 3 - 1;\n%{\n7 8 9\n%}\n4 5 6];", [[1, 2, 2], [4, 5, 6]]),
         ("[1 2; 3 4]; y = x; y(2, 1:2) = 0; x(:, 2) = x(:, 1) .* x(:, 2)", [[1, 2], [3, 12]]),
         ("1; define_constants; x = [PD BR_STATUS ANGMIN VG]", [[3, 11, 12, 6]]),
+        ("[1 2; 3 4]'; x = [x(1, 2)' 5].'; % it's a column", [[3], [5]]),
+        ("zeros(2, 2); x(:, 1) = [1 2]; x(:, 2) = 3 * ones(2, 1) + [1 2]'", [[1, 4], [2, 5]]),
     ],
 )
 def test_expressions_mean_what_they_do_in_matlab(expression, expected):
@@ -147,7 +183,10 @@ def test_expressions_mean_what_they_do_in_matlab(expression, expected):
         ("mpc.gen =", "system('touch x');\nmpc.gen =", "line 8: this statement is not understood"),
         ("mpc.gen =", "if 1\nmpc.gen =", 'line 8: this statement is not understood: "if 1"'),
         ("mpc.gen =", "mpc.bus(9, 3) = 0;\nmpc.gen =", "line 8: an index lies outside 1 to 3"),
-        ("mpc.gen =", "a = mpc.bus * mpc.bus;\nmpc.gen =", r"line 8: \* between these"),
+        ("mpc.gen =", "a = mpc.bus * mpc.bus;\nmpc.gen = a + ", r"line 8: \* between these"),
+        ("mpc.gen =", "mpc.gencost = [f(1);\nmpc.gen =", 'line 8: "f" is not'),
+        ("mpc.gen =", "k = 2;\nk = f(1);\nmpc.baseMVA = k;\nmpc.gen =", 'line 9: "f" is not'),
+        ("mpc.gen =", "mpc.bus(:, 3) = ones(1e9, 1);\nmpc.gen =", "line 8: a size is not whole"),
         ("0.1 0.05", "0.1 abc", 'line 5: "abc" is not a number'),
         ("0.1 0.05", "0.1kW 0.05", "line 5: a cell is not one number"),
         ("0.1 0.05", "0.1", "line 5: 12 cells, where line 4 has 13"),

@@ -15,6 +15,7 @@ from envs.errors import InputError
 from envs.readers import read_network
 from envs.readers.networks.matlab import Script
 from envs.readers.networks.matpower import INDEX_FUNCTIONS
+from tests.feeders import feeder_on
 from tests.networks import MATPOWER, base_flow, voltages, write_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -117,6 +118,47 @@ def test_what_is_not_modelled_is_named(tmp_path, cigre):
     assert "Not modelled, and left out: ward 0." in notes
     assert "Voltage-dependent, but taken as constant power: load 1." in notes
     assert any(note.endswith("control: gen 0, sgen 0, storage 0, storage 1.") for note in notes)
+
+
+def test_the_files_units_become_devices_with_its_ratings(tmp_path, cigre):
+    cigre.storage.loc[0, ["max_e_mwh", "min_e_mwh", "soc_percent"]] = [1.5, 0.1, 80]
+    pp.to_json(cigre, str(tmp_path / "net.json"))
+    feeder = feeder_on(tmp_path / "net.json", "Bus 1", network_units="devices", device_scale=3)
+    weather_driven = cigre.sgen.type.isin(["PV", "WP"])
+    assert feeder.renewables.p_max_kw == pytest.approx(1000 * cigre.sgen.p_mw[weather_driven])
+    assert feeder.turbines.p_max_kw[1:] == pytest.approx(1000 * cigre.sgen.p_mw[~weather_driven])
+    assert feeder.storage.energy_start_kwh == pytest.approx([1200, 200])
+    assert "2 hours of its rating: storage 1 at bus Bus 10." in " ".join(feeder.network.notes)
+    without = feeder_on(tmp_path / "net.json", "Bus 1", network_units=False)  # YAML's `off`
+    assert len(without.units) == 1
+    for each in (feeder, without):
+        assert each.network.load_kw.sum() == pytest.approx(1000 * cigre.load.p_mw.sum())
+
+
+@pytest.mark.parametrize("ring", [False, True])
+def test_a_substation_with_couplers_matches(tmp_path, ring):
+    """Three unlike transformers, each between its own breakers, and two cables to one busbar."""
+    net = pp.create_empty_network()
+    high = pp.create_buses(net, 4, 110, name=[f"h{i}" for i in range(4)])
+    low = pp.create_buses(net, 5, 20, name=[f"l{i}" for i in range(5)])
+    pp.create_ext_grid(net, high[0], 1.02)
+    for number, size in enumerate([25, 40, 63]):
+        pp.create_switch(net, high[0], high[number + 1], "b", in_ka=0.01)
+        pp.create_transformer(net, high[number + 1], low[number], f"{size} MVA 110/20 kV")
+    for start, end in [(0, 1), (1, 2), (3, 4), *[(2, 0)] * ring]:
+        pp.create_switch(net, low[start], low[end], "b")
+    pp.create_line(net, low[0], low[3], 2, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    pp.create_line(net, low[4], low[2], 3, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_loads(net, [low[1], low[4]], [30, 8], [9, 3])
+    network = read_back(tmp_path, net)
+    assert len(network.buses) == 9
+    assert_matches(network, solved(net))
+    assert base_flow(network).droop_kw[0] == pytest.approx(1000 * net.res_ext_grid.p_mw[0])
+    assert np.isinf(network.current_limit_kva[network.resistance == 0]).all()
+
+    net.trafo.loc[1, "tap_pos"] = 2  # a current circulates
+    with pytest.raises(InputError, match="closes a loop"):
+        read_back(tmp_path, net)
 
 
 def test_buses_go_by_index_where_names_repeat(tmp_path, cigre):

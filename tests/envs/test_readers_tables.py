@@ -6,7 +6,6 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,22 +16,12 @@ from envs.readers.networks.circuit import MAX_BUSES
 from envs.readers.tables.numerals import parse_number
 from envs.readers.tables.workbook import MAX_UNPACKED_BYTES
 from envs.readers.text import MAX_FILE_BYTES
-from tests.feeders import make_plant
-from tests.networks import LINES, LOADS, assert_same_network, voltages, write_tables
+from tests.feeders import feeder_on, make_plant
+from tests.networks import LINES, LOADS, assert_same_network, voltages, write_tables, write_workbook
 
 
 def read(folder, lines=LINES, loads=LOADS, **options):
     return read_network(write_tables(folder, lines, loads), **({"base_kv": 10} | options))
-
-
-def write_workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    for name, text in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in csv.reader(io.StringIO(text)):
-            sheet.append([parse_number(cell) or cell for cell in row])
-    book.save(path)
-    return str(path)
 
 
 def test_tables_give_per_unit_figures_in_tree_order(tmp_path):
@@ -76,6 +65,25 @@ def test_near_spellings_name_one_bus_unless_both_exist(tmp_path):
     assert typed.notes == ("Read as one bus: Mühle and MÜHLE.",)
     both = read(tmp_path, LINES + "Farm,farm,1,1\n", LOADS + "farm,7,0\n")
     assert both.load_kw[-2:].tolist() == [300, 7]
+
+
+def test_a_feeder_may_spell_a_bus_in_another_letter_case(tmp_path):
+    folder = write_tables(tmp_path)
+    feeder = feeder_on(folder, "MÜHLE", base_kv=10, priorities={"farm": 4})
+    assert feeder.units.names == ("mt_Mühle",)
+    assert feeder.loads.priority.tolist() == [1, 4]
+    with pytest.raises(InputError, match="farm and FARM are one bus"):
+        feeder_on(folder, "Süd", base_kv=10, priorities={"farm": 4, "FARM": 2})
+    write_tables(tmp_path, LINES + "Farm,farm,1,1\n")
+    with pytest.raises(InputError, match="no bus FARM"):
+        feeder_on(folder, "FARM", base_kv=10)
+
+
+def test_a_negative_load_can_become_a_renewable_unit(tmp_path):
+    folder = write_tables(tmp_path, LINES, LOADS + "Mühle,-40,0\n")
+    feeder = feeder_on(folder, "Süd", base_kv=10, network_units="devices")
+    assert (feeder.renewables.names, feeder.renewables.p_max_kw) == (("res_Mühle",), 40)
+    assert feeder.loads.names == ("Dock", "Farm")
 
 
 def test_a_workbook_gives_the_same_network(tmp_path):

@@ -8,28 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from pipeline import check
-from pipeline.cli import command
 from tests.feeders import BUNDLED
 from tests.networks import LINES, LOADS, MATPOWER, write_tables
 
 ROOT = Path(__file__).parents[2]
 CASE33 = ROOT / "envs" / "data" / "case33bw"
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, code=0):
-        monkeypatch.setattr(sys, "argv", ["check", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            command.run(check.main, check.CheckConfig, check.__doc__)
-        out, err = capsys.readouterr()
-        assert (stop.value.code or 0) == code, err
-        return err if code else json.loads(out) if "format=json" in arguments else out
-
-    return run
 
 
 def test_stdout_holds_only_the_json_and_it_matches_the_reference(tmp_path):
@@ -49,28 +32,28 @@ def test_stdout_holds_only_the_json_and_it_matches_the_reference(tmp_path):
 
 
 @pytest.mark.parametrize("feeder", [*BUNDLED, "solar_island", "weak_diesel"])
-def test_bundled_feeders_raise_no_warning(run, feeder):
-    assert run(f"+feeder={feeder}", "format=json")["warnings"] == []
+def test_bundled_feeders_raise_no_warning(check, feeder):
+    assert check(f"+feeder={feeder}", "format=json")["warnings"] == []
 
 
-def test_a_bare_network_shows_its_voltage_levels_and_notes(run):
-    text = run(f"network={MATPOWER}/case1197.m")
+def test_a_bare_network_shows_its_voltage_levels_and_notes(check):
+    text = check(f"network={MATPOWER}/case1197.m")
     assert "1 at 150 kV, 30 at 23 kV, 1,166 at 0.415 kV" in text
     assert "1,749.0 kW" in text
     assert "Not used: mpc.gencost" in text
     assert "Warning" not in text
 
 
-def test_losses_include_the_shunts(run, tmp_path):
+def test_losses_include_the_shunts(check, tmp_path):
     lines, loads = "from,to,r_ohm,x_ohm\na,b,0,0", "bus,p_kw,q_kvar,shunt_kw\nb,10,0,3"
     folder = write_tables(tmp_path, lines, loads)
-    assert run(f"network={folder}", "base_kv=10", "format=json")["loss_kw"] == pytest.approx(3)
+    assert check(f"network={folder}", "base_kv=10", "format=json")["loss_kw"] == pytest.approx(3)
 
 
-def test_measured_weather_is_counted(run, tmp_path):
+def test_measured_weather_is_counted(check, tmp_path):
     rows = "".join(f"{hour},0.5,{'' if hour == 50 else 0.25}\n" for hour in range(3 * 168))
     (tmp_path / "w.csv").write_text("hour,wind_forecast,wind_actual\n" + rows)
-    text = run("+feeder=36", "scenario=measured", "scenario.file=w.csv")
+    text = check("+feeder=36", "scenario=measured", "scenario.file=w.csv")
     assert "121 train, 145 validation, 145 test; 24 skipped for gaps" in text
     assert re.search(r"Renewables +2 +400 kW +140 kvar +2,400 kWh", text)
 
@@ -94,13 +77,13 @@ def test_measured_weather_is_counted(run, tmp_path):
         (["+feeder=36", "feeder.load_scale=2"], "of their rating: "),
     ],
 )
-def test_likely_unit_mistakes_are_warned_of(run, arguments, warning):
-    assert warning in " ".join(run(*arguments, "format=json")["warnings"])
+def test_likely_unit_mistakes_are_warned_of(check, arguments, warning):
+    assert warning in " ".join(check(*arguments, "format=json")["warnings"])
 
 
-def test_a_load_too_heavy_to_solve_gets_the_place_and_the_cure(run, tmp_path):
+def test_a_load_too_heavy_to_solve_gets_the_place_and_the_cure(check, tmp_path):
     write_tables(tmp_path / "net", LINES, LOADS.replace("300", "300000"))
-    message = run("network=net/lines.csv", "base_kv=10", code=2)
+    message = check("network=net/lines.csv", "base_kv=10", code=2)
     assert message.startswith("net/lines.csv: the load of 300,120 kW is too heavy to solve")
     for part in ("gives way at bus Farm", "line Mühle-Farm", "kW, not W", "about 3.1%"):
         assert part in message
@@ -117,22 +100,22 @@ def test_a_load_too_heavy_to_solve_gets_the_place_and_the_cure(run, tmp_path):
         (["feeder.storage=[{bus:999}]"], "feeder.storage.0.bus: the network has no bus 999"),
     ],
 )
-def test_a_mistake_gets_one_line(run, arguments, message):
-    error = run(*arguments, code=2)
+def test_a_mistake_gets_one_line(check, arguments, message):
+    error = check(*arguments, code=2)
     assert message in error
     assert error.count("\n") == 1
 
 
-def test_the_tutorials_feeder_gives_the_output_that_it_shows(run, tmp_path):
+def test_the_tutorials_feeder_gives_the_output_that_it_shows(check, tmp_path):
     page = (ROOT / "docs" / "own-feeders.md").read_text()
     shutil.copy(MATPOWER / "case69.m", tmp_path)
     (tmp_path / "my_feeder.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.S)[1])
-    assert run("network=case69.m") in page
-    assert run("+feeder=my_feeder.yaml") in page
+    assert check("network=case69.m") in page
+    assert check("+feeder=my_feeder.yaml") in page
 
 
-def test_the_feeder_in_the_help_raises_no_warning(run, tmp_path):
+def test_the_feeder_in_the_help_raises_no_warning(check, tmp_path):
     shutil.copy(MATPOWER / "case69.m", tmp_path)
-    example = re.search(r"turbine:\n(.*?)  3\.", run("--help"), re.S)[1]
+    example = re.search(r"turbine:\n(.*?)  3\.", check("--help"), re.S)[1]
     (tmp_path / "my_feeder.yaml").write_text(textwrap.dedent(example))
-    assert run("+feeder=my_feeder.yaml", "format=json")["warnings"] == []
+    assert check("+feeder=my_feeder.yaml", "format=json")["warnings"] == []

@@ -1,9 +1,10 @@
 """What a network file says, before it is known to be a tree. Per unit on 1 kVA."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from envs.errors import InputError
+from envs.readers.networks.own_units import OwnUnit
 from envs.readers.text import listing
 
 MAX_BUSES = 20_000
@@ -68,7 +69,9 @@ class Circuit:
     buses: dict[str, Bus] = field(default_factory=dict)
     branches: list[Branch] = field(default_factory=list)
     substations: dict[str, float] = field(default_factory=dict)  # bus -> voltage, p.u.
+    units: list[OwnUnit] = field(default_factory=list)  # not part of their bus's load
     notes: list[str] = field(default_factory=list)
+    assumed_units: list[str] = field(default_factory=list)  # such as "R in ohms"
 
     def add_bus(self, name: str, bus: Bus) -> None:
         """Add a bus, within the limit on their number."""
@@ -85,36 +88,3 @@ class Circuit:
         """Record that `what` holds for these parts, if there are any."""
         if names:
             self.notes.append(f"{what}: {listing(names)}.")
-
-    def merge_parallel_branches(self) -> None:
-        """Replace branches that join the same buses at the same ratio by their equivalent."""
-        kept: dict[frozenset[str], Branch] = {}
-        unequal, merged = [], []
-        for branch in self.branches:
-            ends = frozenset((branch.start, branch.end))
-            if ends not in kept:
-                kept[ends] = branch
-            elif both := _in_parallel(kept[ends], branch.starting_at(kept[ends].start)):
-                kept[ends] = both
-                merged.append(f"{both.start}-{both.end}")
-            else:
-                unequal.append(branch)  # a current circulates, so it stays a loop
-        self.branches = [*kept.values(), *unequal]
-        self.note("Parallel branches, merged into one", list(dict.fromkeys(merged)))
-
-
-def _in_parallel(a: Branch, b: Branch) -> Branch | None:
-    total = a.impedance + b.impedance
-    if not math.isclose(a.ratio, b.ratio, rel_tol=1e-9) or (a.impedance and not total):
-        return None
-    share_a = b.impedance / total if total else 0.5
-    shares = ((a, abs(share_a)), (b, abs(1 - share_a)))
-    return replace(
-        a,
-        impedance=a.impedance * share_a,
-        limit_kva=min(
-            (part.limit_kva / share for part, share in shares if share), default=math.inf
-        ),
-        start_shunt=a.start_shunt + b.start_shunt,
-        end_shunt=a.end_shunt + b.end_shunt,
-    )

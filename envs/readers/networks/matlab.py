@@ -1,6 +1,6 @@
 """An interpreter for the little MATLAB that case files use. It can only do arithmetic."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,12 @@ from envs.readers.networks.matlab_tokens import Token, tokenize
 from envs.readers.text import quoted, too_large
 
 MAX_DEPTH = 50
+MAX_COLUMNS = 100  # of a matrix that ones or zeros makes
 FUNCTIONS: Mapping[str, Callable[[Array], Array]] = {
     "sqrt": np.sqrt, "abs": np.abs, "exp": np.exp, "log": np.log, "sin": np.sin, "cos": np.cos,
     "tan": np.tan, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
 }  # fmt: skip
+FILLS = {"ones": 1.0, "zeros": 0.0}
 CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 OPERATORS: Mapping[str, np.ufunc] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power,
@@ -26,25 +28,41 @@ NOT_UNDERSTOOD = "this statement is not understood"
 
 
 class Script:
-    """Runs assignments of numbers, matrices and parts of matrices, and refuses all else.
+    """Runs assignments of numbers, matrices and parts of matrices.
+
+    Any other assignment is passed over unless something needed depends on it. Any other statement
+    is refused.
 
     Attributes:
         variables: Every numeric variable, such as `mpc.bus`, as a matrix.
         row_lines: For a matrix that was written out, the line of each row.
-        texts: The names of the variables that hold text, which is not kept.
+        texts: The variables that hold text, each with its pieces.
+        unread: The variables that were passed over, each with the reason.
     """
 
     def __init__(
-        self, path: Path, source: str, index_functions: Mapping[str, Mapping[str, int]]
+        self,
+        path: Path,
+        source: str,
+        index_functions: Mapping[str, Mapping[str, int]],
+        needed: Collection[str] = (),
     ) -> None:
-        """`index_functions` gives what `[A, B] = idx_bus` and its like return, in order."""
+        """Prepare to run.
+
+        Args:
+            index_functions: What `[A, B] = idx_bus` and its like return, in order.
+            needed: The variables or fields that the caller reads, such as `bus`.
+        """
         self.variables: dict[str, Array] = {}
         self.row_lines: dict[str, list[int]] = {}
-        self.texts: list[str] = []
+        self.texts: dict[str, list[str]] = {}
+        self.unread: dict[str, InputError] = {}
+        self._needed = {*needed, "mpc"}
         self._path, self._source, self._index_functions = path, source, index_functions
         self._tokens = tokenize(source)
         self._token, self._following = next(self._tokens), next(self._tokens)
-        self._depth = 0
+        self._previous = self._token
+        self._depth = self._open_brackets = 0
         self._last_row_lines: list[int] = []
 
     def run(self) -> None:
@@ -65,6 +83,9 @@ class Script:
 
     def _take(self) -> Token:
         token, self._token, self._following = self._token, self._following, next(self._tokens)
+        self._previous = token
+        if token.kind == "symbol":
+            self._open_brackets += (token.text in "([{") - (token.text in ")]}")
         return token
 
     def _expect(self, *texts: str) -> None:
@@ -76,14 +97,16 @@ class Script:
         first = self._take()
         if first.text == "function":
             while self._token.text not in ("\n", ";", ""):
+                if self._following.text == "=":
+                    self._needed.add(self._token.text)  # the function's result
                 self._take()
         elif first.text == "define_constants":
             for outputs in self._index_functions.values():
                 self._define(list(outputs), outputs)
         elif first.text == "[":
             self._column_names()
-        elif first.kind == "name" and self._token.text in ("=", "("):
-            self._assign(first.text)
+        elif first.kind == "name" and self._token.text in ("=", "(", "{"):
+            self._assign_or_pass_over(first.text)
         elif first.text not in ("end", "endfunction"):
             raise self._error(line=first.line)
 
@@ -104,14 +127,40 @@ class Script:
         for name, value in zip(names, outputs.values(), strict=False):
             self.variables[name] = np.full((1, 1), float(value))
 
-    def _assign(self, name: str) -> None:
-        if self._token.text == "(":
-            if name not in self.variables:
+    def _assign_or_pass_over(self, name: str) -> None:
+        may_be_call = self._token.text != "=" and "." not in name and name not in self.variables
+        try:
+            self._assign(name)
+            if self._token.text not in STATEMENT_ENDS:
                 raise self._error()
+        except InputError as error:
+            if may_be_call and name not in self.unread:
+                raise
+            if name.split(".")[-1] in self._needed or not self._skip_statement():
+                raise
+            self.variables.pop(name, None)
+            self.unread[name] = error
+
+    def _skip_statement(self) -> bool:
+        """Go to the statement's end, and say whether it has a clear one."""
+        self._depth = 0
+        while self._open_brackets or self._token.text not in STATEMENT_ENDS:
+            ended = not self._open_brackets and self._previous.text in STATEMENT_ENDS
+            if ended or self._token.kind == "end" or self._open_brackets < 0:
+                return False
+            self._take()
+        return True
+
+    def _assign(self, name: str) -> None:
+        if self._token.text != "=":
+            if name not in self.variables or self._token.text == "{":
+                raise self.unread.get(name) or self._error()
             target = self.variables[name].copy()
             cells = self._subscripts(target)
             self._expect("=")
             value = self._sum(False)
+            if value.shape[::-1] == target[cells].shape and 1 in value.shape:
+                value = value.T  # a row may fill a column
             if value.shape not in ((1, 1), target[cells].shape):
                 raise self._error("the two sides differ in size")
             target[cells] = value
@@ -119,8 +168,7 @@ class Script:
             return
         self._take()
         if self._token.kind == "text" or self._token.text == "{":
-            self._skip_text()
-            self.texts.append(name)
+            self.texts[name] = self._texts()
             self.variables.pop(name, None)
             return
         line, self._last_row_lines = self._token.line, []
@@ -128,11 +176,13 @@ class Script:
         written_out = len(self._last_row_lines) == len(value)
         self.row_lines[name] = self._last_row_lines if written_out else [line] * len(value)
 
-    def _skip_text(self) -> None:
-        first = self._take()
-        while first.text == "{" and self._take().text != "}":
+    def _texts(self) -> list[str]:
+        tokens = [self._take()]
+        while self._open_brackets > 0 or self._token.kind == "transpose":
             if self._token.kind == "end":
-                raise self._error("this brace is never closed", first.line)
+                raise self._error("this brace is never closed", tokens[0].line)
+            tokens.append(self._take())
+        return [token.text[1:-1] for token in tokens if token.kind == "text"]
 
     def _sum(self, in_matrix: bool) -> Array:
         self._depth += 1
@@ -155,8 +205,12 @@ class Script:
     def _power(self, in_matrix: bool) -> Array:
         """In MATLAB, -2^2 is -4 and 2^3^2 is 64."""
         sign, value = self._sign(), self._operand(in_matrix)
-        while self._token.text in ("^", ".^"):
-            value = self._apply(self._take().text, value, self._sign() * self._operand(in_matrix))
+        while self._token.text in ("^", ".^") or self._token.kind == "transpose":
+            symbol = self._take()
+            if symbol.kind == "transpose":
+                value, self._last_row_lines = value.T, []
+            else:
+                value = self._apply(symbol.text, value, self._sign() * self._operand(in_matrix))
         return sign * value
 
     def _sign(self) -> float:
@@ -184,6 +238,10 @@ class Script:
         if token.text in self.variables:
             value = self.variables[token.text]
             return value[self._subscripts(value)] if has_brackets else value
+        if token.text in self.unread:
+            raise self.unread[token.text]
+        if token.text in FILLS and has_brackets:
+            return np.full(self._shape(), FILLS[token.text])
         if token.text in FUNCTIONS and has_brackets:
             self._take()
             return FUNCTIONS[token.text](self._bracketed())
@@ -192,6 +250,16 @@ class Script:
         if token.kind == "name":
             raise self._error(f"{quoted(token.text)} is not a number or a known name", token.line)
         raise self._error(line=token.line)
+
+    def _shape(self) -> tuple[int, int]:
+        self._take()
+        rows = self._sum(False)
+        self._expect(",")
+        sizes = np.concatenate([rows.ravel(), self._bracketed().ravel()])
+        whole = len(sizes) == 2 and np.isin(sizes, np.arange(MAX_ROWS + 1)).all()
+        if not whole or sizes.min() > MAX_COLUMNS:
+            raise self._error(f"a size is not whole, or beyond {MAX_ROWS:,} by {MAX_COLUMNS}")
+        return int(sizes[0]), int(sizes[1])
 
     def _bracketed(self) -> Array:
         value = self._sum(False)

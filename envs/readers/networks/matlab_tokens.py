@@ -14,6 +14,7 @@ _TOKEN = re.compile(
     | (?P<space>[^\S\n]++|[%\#].*+|\.\.\..*+\n?)
     | (?P<number>{_NUMBER})
     | (?P<name>[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+)
+    | (?P<transpose>(?<=[\w)\]}}'.])\.?')
     | (?P<text>'(?:[^'\n]|'')*+'|"[^"\n]*+")
     | (?P<symbol>\.[*/^]|.|\n)
     """,
@@ -24,7 +25,7 @@ _TOKEN = re.compile(
 class Token(NamedTuple):
     """A word or a symbol. Spaces matter in a matrix: `[1 -2]` has two cells, `[1 - 2]` one."""
 
-    kind: str  # row, number, name, text, symbol, or end at the end of the file
+    kind: str  # row, number, name, transpose, text, symbol, or end at the end of the file
     text: str
     line: int
     after_space: bool

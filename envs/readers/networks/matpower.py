@@ -7,6 +7,8 @@ from pathlib import Path
 from envs.errors import InputError
 from envs.readers.networks.circuit import SOURCE_RANGE_PU, Branch, Bus, Circuit
 from envs.readers.networks.matlab import Script
+from envs.readers.networks.own_units import OwnUnit, generator_kind
+from envs.readers.networks.parallel import merge_parallel_branches
 from envs.readers.text import read_text
 
 REFERENCE, ISOLATED = 3, 4  # bus types
@@ -43,7 +45,7 @@ Rows = Iterator[tuple[str, dict[str, float]]]  # each row's place, and its figur
 
 def read_matpower(path: Path, base_kv: float | None) -> Circuit:
     """Read a case, after the unit conversions that follow its matrices."""
-    script = Script(path, read_text(path)[0], INDEX_FUNCTIONS)
+    script = Script(path, read_text(path)[0], INDEX_FUNCTIONS, needed=("baseMVA", *COLUMNS_READ))
     script.run()
     prefix = _case_prefix(path, script)
     base_mva = script.variables[f"{prefix}baseMVA"]
@@ -54,7 +56,8 @@ def read_matpower(path: Path, base_kv: float | None) -> Circuit:
     isolated = _add_buses(circuit, _rows(path, script, prefix, "bus"), base_kv)
     branches = _rows(path, script, prefix, "branch")
     _add_branches(circuit, branches, isolated, 1000 * base_mva.item())
-    _add_generators(circuit, _rows(path, script, prefix, "gen"), isolated)
+    fuels = script.texts.get(f"{prefix}genfuel", [])
+    _add_generators(circuit, _rows(path, script, prefix, "gen"), isolated, fuels)
     for bus, voltage in circuit.substations.items():
         if not SOURCE_RANGE_PU[0] <= voltage <= SOURCE_RANGE_PU[1]:
             raise InputError(
@@ -62,9 +65,9 @@ def read_matpower(path: Path, base_kv: float | None) -> Circuit:
                 "Give its generator a VG near 1."
             )
     read = {prefix + name for name in ("version", "baseMVA", *COLUMNS_READ)}
-    fields = [name for name in (*script.variables, *script.texts) if "." in name]
+    fields = [name for name in script.variables | script.texts | script.unread if "." in name]
     circuit.note("Not used", [name for name in fields if name not in read])
-    circuit.merge_parallel_branches()
+    merge_parallel_branches(circuit)
     return circuit
 
 
@@ -99,6 +102,9 @@ def _rows(path: Path, script: Script, prefix: str, table: str) -> Rows:
                     f"{place}: {column} comes to {value}. Give a finite number, and check any "
                     "statement that converts it."
                 )
+        if table == "gen":  # a rating may be absent or infinite
+            ratings = [(column, GEN[column] - 1) for column in ("PMAX", "QMAX", "QMIN")]
+            figures |= {c: row[i] for c, i in ratings if i < len(row) and math.isfinite(row[i])}
         yield place, figures
 
 
@@ -159,16 +165,22 @@ def _add_branches(circuit: Circuit, rows: Rows, isolated: set[str], base_kva: fl
     circuit.note("Phase shifts, left out as they move no power in a radial network", shifting)
 
 
-def _add_generators(circuit: Circuit, rows: Rows, isolated: set[str]) -> None:
-    fixed, off = [], []
-    for place, row in rows:
+def _add_generators(circuit: Circuit, rows: Rows, isolated: set[str], fuels: list[str]) -> None:
+    off = []
+    for number, (place, row) in enumerate(rows):
         name = _known_bus(circuit, isolated, place, row["GEN_BUS"])
         if row["GEN_STATUS"] <= 0 or name in isolated:
             off.append(name)
         elif name in circuit.substations:
             circuit.substations[name] = row["VG"]
         else:
-            circuit.buses[name].load_kva -= 1000 * complex(row["PG"], row["QG"])
-            fixed.append(name)
-    circuit.note("Generators taken as negative load, without voltage control, at buses", fixed)
+            unit = OwnUnit(
+                label=f"generator {number + 1}",
+                bus=name,
+                kind=generator_kind(" ".join(fuels[number : number + 1]), "turbines"),
+                load_kva=-1000 * complex(row["PG"], row["QG"]),
+                p_max_kw=1000 * max(row.get("PMAX", 0), row["PG"]),
+                q_max_kvar=1000 * max(abs(row.get(key, 0)) for key in ("QMAX", "QMIN", "QG")),
+            )
+            circuit.units.append(unit)
     circuit.note("Generators out of service, left out, at buses", off)

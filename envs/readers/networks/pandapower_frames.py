@@ -4,6 +4,7 @@ pandapower's own loader imports and builds whatever classes a file names; this o
 """
 
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,9 @@ def read_frames(path: Path) -> tuple[dict[str, list[Element]], float]:
     text, _ = read_text(path)
     try:
         net = _unwrap(json.loads(text))
+        version = str(_unwrap(net.get("version")))
+        if "bus" in net and re.match(r"[01]\.", version):
+            raise _old_version(path, version)
         frames = {
             name: _elements(path, name, _unwrap(value))
             for name, value in net.items()
@@ -65,6 +69,8 @@ def read_frames(path: Path) -> tuple[dict[str, list[Element]], float]:
             and value.get("_class") == "DataFrame"
             and not name.startswith(("res_", "_"))
         }
+    except InputError:
+        raise
     except json.JSONDecodeError as error:
         place = f"{path}, line {error.lineno}" if error.doc == text else path
         raise InputError(f"{place}: this is not valid JSON ({error.msg}). {CURE}") from None
@@ -72,8 +78,18 @@ def read_frames(path: Path) -> tuple[dict[str, list[Element]], float]:
         raise InputError(f"{path}: this is not a pandapower network. {CURE}") from None
     if "bus" not in frames:
         raise InputError(f"{path}: this is not a pandapower network: it has no buses. {CURE}")
+    if any("p_kw" in load.cells and "p_mw" not in load.cells for load in frames.get("load", [])):
+        raise _old_version(path, "1")
     whole = Element(path, "the network", 0, {"f_hz": _unwrap(net.get("f_hz"))})
     return frames, whole.positive("f_hz", 50.0)
+
+
+def _old_version(path: Path, version: str) -> InputError:
+    return InputError(
+        f"{path}: this is from pandapower {version[:20]}, and before version 2 units and signs "
+        "were different. Convert it with a current pandapower: "
+        "pandapower.to_json(pandapower.from_json(OLD, convert=True), NEW)."
+    )
 
 
 def _unwrap(value: Any) -> Any:

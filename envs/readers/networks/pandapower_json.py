@@ -5,6 +5,7 @@ from pathlib import Path
 
 from envs.errors import InputError
 from envs.readers.networks.circuit import SOURCE_RANGE_PU, Branch, Bus, Circuit
+from envs.readers.networks.own_units import OwnUnit, generator_kind
 from envs.readers.networks.pandapower_branches import (
     Terminal,
     line_branch,
@@ -12,6 +13,7 @@ from envs.readers.networks.pandapower_branches import (
     transformer_branch,
 )
 from envs.readers.networks.pandapower_frames import Element, read_frames
+from envs.readers.networks.parallel import merge_parallel_branches
 from envs.readers.text import natural_order
 
 LOAD_SIGNS = {"load": 1, "storage": 1, "sgen": -1, "gen": -1}
@@ -37,7 +39,7 @@ def read_pandapower(path: Path, base_kv: float | None) -> Circuit:
         circuit.note(what, sorted(labels, key=natural_order))
     if base_kv is not None:
         circuit.notes.append("base_kv is not used: every bus gives its own voltage.")
-    circuit.merge_parallel_branches()
+    merge_parallel_branches(circuit)
     circuit.notes.sort()
     return circuit
 
@@ -130,12 +132,11 @@ class _Reader:
                     self._add_substation(row, name)
                     continue
                 power = complex(row.number("p_mw"), row.number("q_mvar", 0.0))
-                self.circuit.buses[name].load_kva += (
-                    sign * 1000 * row.number("scaling", 1.0) * power
-                )
-                if table != "load":
-                    what = "Netted with their bus's load at a fixed power, without control"
-                    self.remarks[what].append(row.label)
+                load_kva = sign * 1000 * row.number("scaling", 1.0) * power
+                if table == "load":
+                    self.circuit.buses[name].load_kva += load_kva
+                else:
+                    self.circuit.units.append(_own_unit(table, row, name, load_kva))
                 if any(row.number(key, 0.0) for key in row.cells if key.startswith("const_")):
                     self.remarks["Voltage-dependent, but taken as constant power"].append(row.label)
 
@@ -155,3 +156,28 @@ class _Reader:
             bus.shunt += 1000 * scale * complex(shunt.number("p_mw", 0.0), -shunt.number("q_mvar"))
             if shunt.cells.get("step_dependency_table"):
                 self.remarks["Step tables, left out in favour of equal steps"].append(shunt.label)
+
+
+def _own_unit(table: str, row: Element, bus: str, load_kva: complex) -> OwnUnit:
+    def stated(*columns: str) -> float:
+        """Return the largest of these figures, in thousandths of their unit; 0 if none is given."""
+        cells = (row.cells.get(column) for column in columns)
+        sizes = [abs(cell) for cell in cells if isinstance(cell, int | float) and abs(cell) < 1e9]
+        return 1000.0 * max(sizes, default=0)
+
+    words = f"{row.cells.get('type') or ''} {row.cells.get('name') or ''}"
+    kind = generator_kind(words, "turbines" if table == "gen" else "renewables")
+    limits = ("max_p_mw", "min_p_mw") if table == "storage" else ("max_p_mw",)
+    energy_kwh = stated("max_e_mwh")
+    has_charge = isinstance(row.cells.get("soc_percent"), int | float)
+    return OwnUnit(
+        label=row.label,
+        bus=bus,
+        kind="storage" if table == "storage" else kind,
+        load_kva=load_kva,
+        p_max_kw=stated(*limits) or stated("sn_mva", "p_mw"),
+        q_max_kvar=stated("max_q_mvar", "min_q_mvar", "q_mvar"),
+        energy_min_kwh=stated("min_e_mwh"),
+        energy_max_kwh=energy_kwh or None,
+        state_of_charge=stated("soc_percent") / 100_000 if has_charge else None,
+    )

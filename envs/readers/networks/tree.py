@@ -7,6 +7,7 @@ import numpy as np
 from envs.errors import InputError
 from envs.grid.network import Network
 from envs.readers.networks.circuit import Branch, Circuit
+from envs.readers.networks.parallel import Groups
 from envs.readers.text import listing, natural_order
 
 LARGEST_FIGURE = 1e12  # per unit: beyond any network, and far from overflow
@@ -40,21 +41,12 @@ def build_network(circuit: Circuit, island_of: Sequence[str]) -> Network:
 def _spanning_forest(circuit: Circuit) -> tuple[Neighbours, list[Branch]]:
     """Take the branches in the file's order, and set aside each one that closes a loop."""
     neighbours: Neighbours = {bus: {} for bus in circuit.buses}
-    leader = {bus: bus for bus in circuit.buses}
-
-    def find(bus: str) -> str:
-        while leader[bus] != bus:
-            leader[bus] = leader[leader[bus]]
-            bus = leader[bus]
-        return bus
-
-    closing = []
+    groups, closing = Groups(circuit.buses), []
     for branch in circuit.branches:
-        if find(branch.start) == find(branch.end):
-            closing.append(branch)
-        else:
-            leader[find(branch.end)] = find(branch.start)
+        if groups.join(branch):
             neighbours[branch.start][branch.end] = neighbours[branch.end][branch.start] = branch
+        else:
+            closing.append(branch)
     return neighbours, closing
 
 

@@ -5,8 +5,8 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import NamedTuple, SupportsIndex
 
@@ -20,7 +20,9 @@ from envs.readers.text import listing, quoted, read_text, too_large
 
 DELIMITERS = ",;\t|"
 HEADER_WITHIN_ROWS = 50
-MISSING = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none"}
+MISSING = {"", "-", "--", "---", "–", "—", "nan", "na", "n/a", "n/e", "#n/a", "null", "none"}
+# A cell of a header's second row.
+UNIT = re.compile(r"[(\[].*[)\]]|[kmµ]?(?:w|wh|var|va|v|a|s|ohms?|ω|m)(?:/\w+)?|p\.?u\.?|%", re.I)
 
 
 def column_key(title: str) -> str:
@@ -39,6 +41,7 @@ class Table:
     row_numbers: list[int]  # as an editor or a spreadsheet shows them
     usual_decimal_mark: str  # where no cell shows which it is
     notes: list[str]
+    preamble: str  # the rows above the header, with tabs between their cells
 
     @property
     def header(self) -> str:
@@ -73,6 +76,11 @@ class Table:
                 "Add it, or rename the column that holds it."
             )
         return column
+
+    def only(self, rows: Sequence[int]) -> "Table":
+        """Return the table with these rows alone."""
+        kept, numbers = [self.rows[i] for i in rows], [self.row_numbers[i] for i in rows]
+        return replace(self, rows=kept, row_numbers=numbers)
 
     def cells(self, column: int) -> list[str]:
         """Return a column as text."""
@@ -121,6 +129,7 @@ class Table:
 
 class _Header(NamedTuple):
     known: int  # titles that the caller knows
+    words: int  # cells that start with a letter; they decide between rows with as many known
     rows_above: int
 
 
@@ -132,15 +141,32 @@ def read_table(path: Path, is_known: Callable[[str], bool], sheet: str, max_rows
         sheet: The sheet to take where several of a workbook fit equally well.
     """
     if path.suffix.lower() in workbook.SUFFIXES:
-        return _table(*_find_sheet(path, is_known, sheet), ".", [], max_rows)
+        return _table(*_find_sheet(path, is_known, sheet), is_known, ".", [], max_rows)
     if path.suffix.lower() in (".xls", ".ods", ".xlsb", ".numbers"):
         raise InputError(f"{path}: this format is not read. Save it as .xlsx or CSV.")
     text, notes = read_text(path)
     headers = {d: _find_header(_split(path, text, d, False), is_known) for d in DELIMITERS}
-    delimiter = max(headers, key=lambda d: headers[d].known)
-    rows = _split(path, text, delimiter, True)
+    delimiter = max(headers, key=lambda d: headers[d][:2])
+    header = headers[delimiter]
+    rows: Iterable[list[str]] = _split(path, text, delimiter, True)
+    if header.known < 2 and (spaced := _split_at_spaces(text, is_known)):
+        rows, header = spaced
     decimal_mark = "," if delimiter == ";" else "."
-    return _table(str(path), rows, headers[delimiter], decimal_mark, notes, max_rows)
+    return _table(str(path), rows, header, is_known, decimal_mark, notes, max_rows)
+
+
+def _split_at_spaces(
+    text: str, is_known: Callable[[str], bool]
+) -> tuple[list[list[str]], _Header] | None:
+    """Read aligned text, but only if each row has as many cells as the header has titles."""
+    lines = [line.lstrip("%#") for line in text.split("\n", HEADER_WITHIN_ROWS)]
+    header = _find_header((re.sub(r" +(?=[(\[])", "", line).split() for line in lines), is_known)
+    if header.known < 2:
+        return None
+    rows = [line.split() for line in text.split("\n")]
+    titles = rows[header.rows_above] = re.sub(r" +(?=[(\[])", "", lines[header.rows_above]).split()
+    even = all(len(row) in (0, len(titles)) for row in rows[header.rows_above :])
+    return (rows, header) if even else None
 
 
 def _find_sheet(
@@ -180,8 +206,12 @@ def _split(path: Path, text: str, delimiter: str, strict: bool) -> Iterator[list
 
 def _find_header(rows: Iterable[list[str]], is_known: Callable[[str], bool]) -> _Header:
     head = [(i, row) for i, row in enumerate(islice(rows, HEADER_WITHIN_ROWS)) if any(row)]
-    headers = [_Header(sum(is_known(column_key(cell)) for cell in row), i) for i, row in head]
-    return max(headers, key=lambda header: header.known, default=_Header(0, 0))
+    keys = [(i, [column_key(cell) for cell in row]) for i, row in head]
+    headers = [
+        _Header(sum(map(is_known, row)), sum(key[:1].isalpha() for key in row), i)
+        for i, row in keys
+    ]
+    return max(headers, key=lambda header: header[:2], default=_Header(0, 0, 0))
 
 
 def _trim(cell: str) -> str:
@@ -192,29 +222,53 @@ def _table(
     source: str,
     raw: Iterable[list[str]],
     header: _Header,
+    is_known: Callable[[str], bool],
     decimal_mark: str,
     notes: list[str],
     max_rows: int,
 ) -> Table:
-    numbered = islice(enumerate(raw, start=1), header.rows_above, None)
-    trimmed = ((number, [_trim(cell) for cell in row]) for number, row in numbered)
-    filled = ((number, row) for number, row in trimmed if any(row))
-    _, titles = next(filled, (0, []))
-    if not titles:
+    trimmed = ((number, [_trim(cell) for cell in row]) for number, row in enumerate(raw, start=1))
+    preamble = "\n".join("\t".join(row) for _, row in islice(trimmed, header.rows_above))
+    filled = ((number, row) for number, row in trimmed if any(row) and not _is_rule(row))
+    _, first = next(filled, (0, []))
+    if not first:
         raise InputError(f"{source}: it is empty. Give it a header and rows.")
+    titles, headers = first, [first]
+    below = list(islice(filled, 1))
+    if below and _continues_header(below[0][1], is_known):
+        headers.append(below.pop()[1])
+        titles = [_joined(*cells) for cells in zip_longest(*headers, fillvalue="")]
     while not titles[-1]:
         titles.pop()
-    rows, numbers = [], []
-    max_rows = min(max_rows, workbook.MAX_CELLS // len(titles))
-    for number, row in filled:
-        if header.known and any(row[len(titles) :]):
+    width, rows, numbers = len(titles), [], []
+    max_rows = min(max_rows, workbook.MAX_CELLS // width)
+    for number, row in chain(below, filled):
+        if (header.known or width > 1) and any(row[width:]):
             raise InputError(
-                f"{source}, row {number}: more cells than the header's {len(titles)}. Give each "
+                f"{source}, row {number}: more cells than the header's {width}. Give each "
                 "column a title, and put quotation marks around a cell that holds a comma."
             )
-        if row[: len(titles)] != titles:  # files that were joined repeat the header
-            rows.append(row[: len(titles)] + [""] * (len(titles) - len(row)))
+        if all(row[:width] != each[:width] for each in headers):  # joined files repeat the header
+            rows.append(row[:width] + [""] * (width - len(row)))
             numbers.append(number)
         if len(rows) > max_rows:
             raise too_large(source, f"{max_rows:,} rows")
-    return Table(source, titles, rows, numbers, decimal_mark, notes)
+    return Table(source, titles, rows, numbers, decimal_mark, notes, preamble)
+
+
+def _is_rule(row: list[str]) -> bool:
+    """Say whether a row only draws a line, as under a Markdown table's header."""
+    return all(re.fullmatch(r"(?::?[-=]{3,}:?)?", cell) for cell in row)
+
+
+def _continues_header(row: list[str], is_known: Callable[[str], bool]) -> bool:
+    ends = [re.sub(r".*(?=[(\[])", "", cell) for cell in row if cell not in MISSING]  # P (kW)
+    return bool(ends) and all(UNIT.fullmatch(end) or is_known(column_key(end)) for end in ends)
+
+
+def _joined(title: str, below: str) -> str:
+    """Return a column's title from a header of two rows: the lower has a unit, or a finer title."""
+    if UNIT.fullmatch(below):
+        has_it = title and column_key(title).endswith(column_key(below)) and len(below) > 1
+        return title if has_it else f"{title} ({below.strip('()[]')})".strip()
+    return title if below in MISSING else below
