@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -30,14 +30,22 @@ class MeasuredWeather:
     skipped: int  # windows with a gap
     sites: Mapping[str, str]  # by renewable unit
     notes: tuple[str, ...]
+    turns: Indices = field(compare=False)  # the week of a window that starts at each sample
 
     def draw(self, split: Split, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """See `Weather`. No window comes twice until every one has come once."""
-        starts = self.starts[split]
-        rounds = [rng.permutation(starts) for _ in range(count // len(starts) + 1)]
-        samples = np.concatenate(rounds)[:count, None] + np.arange(math.ceil(self.edges[-1]))
+        samples = self._pick(split, count, rng)[:, None] + np.arange(math.ceil(self.edges[-1]))
         means = step_means(self.values[samples], self.edges)
         return means[:, :, 0], means[:, :, 1]
+
+    def weeks(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
+        """See `Weather`."""
+        return self.turns[self._pick(split, count, rng)]
+
+    def _pick(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
+        starts = self.starts[split]
+        rounds = [rng.permutation(starts) for _ in range(count // len(starts) + 1)]
+        return np.concatenate(rounds)[:count]
 
 
 def step_means(windows: Array, edges: Array) -> Array:
@@ -71,7 +79,7 @@ def measured_weather(
     if math.isclose(samples, round(samples), rel_tol=1e-3):  # 0.0833 hours means five minutes
         samples = round(samples)
     edges = np.linspace(0, samples, rules.steps + 1)
-    starts, skipped = _windows(series, math.ceil(samples), start_hour)
+    starts, skipped, turns = _windows(series, math.ceil(samples), start_hour)
     for split in SPLITS:
         if not len(starts[split]):
             days = len(series.values) * series.interval_minutes / DAY_MINUTES
@@ -81,7 +89,7 @@ def measured_weather(
                 f"({skipped:,} windows have gaps). Training, validation and test take whole "
                 f"weeks in turn, so give {3 * math.ceil(horizon / 168)} weeks or more without gaps."
             )
-    return MeasuredWeather(series.values, edges, starts, skipped, sites, tuple(series.notes))
+    return MeasuredWeather(series.values, edges, starts, skipped, sites, tuple(series.notes), turns)
 
 
 def _assign_sites(
@@ -108,8 +116,8 @@ def _assign_sites(
 
 def _windows(
     series: Series, length: int, start_hour: int | None
-) -> tuple[dict[Split, Indices], int]:
-    """Return where each split's windows start, and how many others had a gap.
+) -> tuple[dict[Split, Indices], int, Indices]:
+    """Return where each split's windows start, how many others had a gap, and each start's turn.
 
     A window lies within one turn: a week, or as many weeks as the horizon needs. Turns count
     from the first day, whatever the gaps, so a choice of sites moves no week to another split.
@@ -127,4 +135,5 @@ def _windows(
     gaps_before = np.concatenate([[0], np.isnan(series.values).any(axis=(1, 2)).cumsum()])
     whole = gaps_before[first + length] == gaps_before[first]
     owner = np.array(TURNS)[turn % len(TURNS)]
-    return {s: first[fits & whole & (owner == s)] for s in SPLITS}, int((fits & ~whole).sum())
+    starts = {split: first[fits & whole & (owner == split)] for split in SPLITS}
+    return starts, int((fits & ~whole).sum()), turn

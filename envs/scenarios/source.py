@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Protocol, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
 
-from envs.arrays import Array, Mask
+from envs.arrays import Array, Indices, Mask
 from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
 from envs.scenarios.measured import measured_weather
@@ -86,6 +86,9 @@ class Weather(Protocol):
         A larger `count` leaves the first scenarios as they are.
         """
 
+    def weeks(self, split: Split, count: int, rng: np.random.Generator) -> Indices | None:
+        """Return the week of each scenario that `draw` would give; None if they are independent."""
+
 
 @dataclass(frozen=True)
 class SyntheticWeather:
@@ -106,6 +109,9 @@ class SyntheticWeather:
         since = np.arange(steps) - np.floor(start * steps)
         actual[(chance < settings.lull_probability) & (since >= 0) & (since < 6 * length)] = 0
         return forecast, np.minimum(actual, 1.0)
+
+    def weeks(self, split: Split, count: int, rng: np.random.Generator) -> None:
+        """See `Weather`."""
 
     def _wind(self, count: int) -> Array:
         phase = 2 * np.pi * (self.hours[:, None] - 6) / 24 + 0.6 * np.arange(self.units)
@@ -129,10 +135,14 @@ class ScenarioSource:
 
     def draw(self, split: Split, count: int, seed: int, batch: int = 0) -> Scenarios:
         """Return scenarios that depend on the arguments alone; `count` only extends the list."""
-        streams = np.random.default_rng([SPLITS.index(split), seed, batch]).spawn(2)
+        streams = _streams(split, seed, batch)
         forecast, actual = self.weather.draw(split, count, streams[0])
         rating = self.feeder.renewables.p_max_kw
         return Scenarios(forecast * rating, actual * rating, self._online(count, streams[1]))
+
+    def weeks(self, split: Split, count: int, seed: int, batch: int = 0) -> Indices | None:
+        """Return the week of measured weather that each scenario of the same `draw` comes from."""
+        return self.weather.weeks(split, count, _streams(split, seed, batch)[0])
 
     @cached_property
     def _may_trip_at_random(self) -> list[int]:
@@ -152,6 +162,11 @@ class ScenarioSource:
                     step = int(when * steps) if outage.step is None else outage.step
                     online[episode, step:, pool[int(which * len(pool))]] = False
         return online
+
+
+def _streams(split: Split, seed: int, batch: int) -> list[np.random.Generator]:
+    """Return the random streams of the weather and of the outages."""
+    return np.random.default_rng([SPLITS.index(split), seed, batch]).spawn(2)
 
 
 def build_source(feeder: Feeder, settings: ScenarioSettings) -> ScenarioSource:

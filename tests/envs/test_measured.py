@@ -183,3 +183,11 @@ def test_recorded_weather_is_read(name, has_gaps):
         drawn = recorded.draw(split, len(starts), seed=0)
         assert len(starts) >= 64
         assert 0 <= drawn.actual_kw.min() < drawn.actual_kw.max() <= 2800
+
+
+def test_a_source_tells_the_week_of_each_episode(tmp_path):
+    measured = source(write_weather(tmp_path, 15 * WEEK))
+    weeks = measured.weeks("test", 40, seed=3)
+    assert set(weeks) == {2, 7, 12}
+    np.testing.assert_array_equal(weeks, samples_of(measured.draw("test", 40, 3))[:, 0] // WEEK)
+    assert make_source(bundled_plant("36")).weeks("test", 40, seed=3) is None

@@ -51,7 +51,7 @@ def _as_json(value: Any) -> Any:
     if isinstance(value, Settings):
         return value.model_dump()
     if is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in fields(value)}
+        return {field.name: getattr(value, field.name) for field in fields(value) if field.compare}
     return value.tolist()
 
 
