@@ -6,9 +6,9 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from envs.arrays import Array, Mask
+from envs.compiling import compiled
 from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Observation, State
@@ -144,7 +144,7 @@ class MeasurementReader:
         return np.clip(forecast, 0, res.p_max_kw)
 
 
-@njit(cache=True)
+@compiled()
 def _all_between(values: Array, low: Array, high: Array) -> bool:
     """Compiled, because numpy's overhead counts in a decision. A NaN is not between."""
     return bool(((low <= values) & (values <= high)).all())

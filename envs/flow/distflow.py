@@ -13,14 +13,14 @@ each droop unit's voltage error. A sweep corrects y by a fixed inverse Jacobian,
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from envs.arrays import Array, Indices
+from envs.compiling import compiled
 from envs.flow.lanes import LANES, get, put
 
 MAX_SWEEPS = 100
 
-kernel = njit(cache=True, error_model="numpy")  # no fast-math: NaNs mark divergence
+kernel = compiled(error_model="numpy")  # no fast-math: NaNs mark divergence
 
 P, Q, V, L, DEMAND_P, DEMAND_Q, FLOW_ROWS = range(7)
 ALPHA, BETA, NU, OWN_NU, SEED_V, SEED_L, P_OVER_V, Q_OVER_V, ADJOINT_ROWS = range(9)

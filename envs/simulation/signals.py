@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numba import njit
 
 from envs.arrays import Array, Indices, Mask, take
+from envs.compiling import compiled
 from envs.flow.power_flow import Demand
 from envs.grid.feeder import Feeder
 
@@ -91,7 +91,7 @@ def command_gradient(feeder: Feeder, step: int | Indices, by_demand: Demand) -> 
     return gradient
 
 
-@njit(cache=True)
+@compiled()
 def _sum_by_bus(
     buses: int,
     load_bus: Indices,

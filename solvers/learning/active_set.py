@@ -5,11 +5,11 @@ Zeros are skipped, so it is fastest with the variables that couple to few others
 """
 
 import numpy as np
-from numba import njit
 
 from envs.arrays import Array, Indices
+from envs.compiling import compiled
 
-kernel = njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+kernel = compiled(error_model="numpy", fastmath={"contract", "reassoc"})
 ROUNDING = 1e-14
 
 

@@ -1,9 +1,9 @@
 """Compiled stages of the decoder: wishes, the balance, and the sharing of load and Q."""
 
 import numpy as np
-from numba import njit
 
 from envs.arrays import Array, Indices, Mask
+from envs.compiling import compiled
 
 TURBINE, STORAGE, RENEWABLE, LOAD = range(4)  # kinds of slot
 LOW, HIGH, WISH, ZERO = range(4)  # rows of the levels, as in `limits`; ZERO is not stored
@@ -15,7 +15,7 @@ SHORTFALL = ((STORAGE, HIGH), (TURBINE, HIGH), (LOAD, HIGH), (LOAD, ZERO))
 SURPLUS = ((TURBINE, LOW), (STORAGE, LOW), (RENEWABLE, LOW), (LOAD, LOW))
 
 # Plain loops throughout: numba takes seconds longer to compile array expressions.
-kernel = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+kernel = compiled(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 
 @kernel

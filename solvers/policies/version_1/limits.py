@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from envs.arrays import Array, Indices, Mask
+from envs.compiling import compiled
 from envs.grid.feeder import Feeder
 
 # A level in kW, the one entry of [fuel, turbine_kw, energy_kwh] that it depends on, and the slope.
@@ -53,7 +53,7 @@ def source_figures(feeder: Feeder) -> Sources:
     )
 
 
-@njit(cache=True)
+@compiled()
 def sustainable_output(energy: float, ramp_down: float, steps_left: int) -> tuple[float, float]:
     """Return the highest output from which a turbine can ramp down on its fuel, and its slope.
 
@@ -63,27 +63,27 @@ def sustainable_output(energy: float, ramp_down: float, steps_left: int) -> tupl
     return energy / steps + ramp_down * (steps - 1) / 2, 1 / steps
 
 
-@njit(cache=True)
+@compiled()
 def _scaled(level: Level, factor: float, offset: float) -> Level:
     return level[0] * factor + offset, level[1], level[2] * factor
 
 
-@njit(cache=True)
+@compiled()
 def _constant(kw: float) -> Level:
     return kw, np.int64(0), 0.0  # type: ignore[return-value]
 
 
-@njit(cache=True)
+@compiled()
 def _lower(a: Level, b: Level) -> Level:
     return a if a[0] <= b[0] else b
 
 
-@njit(cache=True)
+@compiled()
 def _higher(a: Level, b: Level) -> Level:
     return a if a[0] >= b[0] else b
 
 
-@njit(cache=True)
+@compiled()
 def source_levels(
     figures: tuple[Any, ...],
     fuel: Array,

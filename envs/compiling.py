@@ -1,0 +1,22 @@
+"""The one way to compile a kernel with numba."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Return numba's `njit` with these options, and with its cache wherever one can be written.
+
+    In a read-only install with no writable home, `cache=True` raises on import. There, each
+    process compiles the kernels that it calls.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return njit(cache=True, **options)(function)
+        except RuntimeError:
+            return njit(**options)(function)
+
+    return decorate
