@@ -1,12 +1,15 @@
 """The base of every validated, frozen group of settings."""
 
 from collections.abc import Mapping
-from typing import Any, Self, get_args
+from typing import Annotated, Any, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
 from envs.errors import InputError, suggestion
+
+MAX_EPISODES = 100_000  # under any one key
+EpisodeCount = Annotated[int, Field(ge=1, le=MAX_EPISODES)]
 
 
 class Settings(BaseModel):
@@ -44,6 +47,8 @@ def _describe(model: type[BaseModel], error: ErrorDetails, prefix: str) -> str:
     if error["type"] == "missing":
         return f"{key}: missing. Give it a value."
     reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if isinstance(error.get("ctx", {}).get("error"), InputError):  # from settings within these
+        return f"{key}.{reason}"
     if isinstance(error["input"], Mapping):
         return f"{key.rstrip('.: ')}: {reason}."
     return f"{key}={error['input']}: {reason}."

@@ -6,7 +6,7 @@ usage: python -m pipeline.evaluate [key=value ...]
   scenario=uncertain     perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
   controllers=[A,B]      of policy, untrained, greedy, mpc, mpc_budget, mpc_full
                          (default: policy if one is given, untrained, greedy)
-  policy=DIR             a folder written by pipeline.pull
+  policy=DIR             a folder written by pipeline.pull; without +feeder=, its feeder is used
   episodes=64 seed=0     which test episodes; these defaults are a sweep's
   safety_filter=true     put every controller behind the safety filter, and show what it changed
   mpc.window=5           also mpc.solver=scs and mpc.hard_leeway=true
@@ -14,7 +14,7 @@ usage: python -m pipeline.evaluate [key=value ...]
   --cfg                  print every key with its value, and stop
 
 example
-  python -m pipeline.evaluate +feeder=141 'controllers=[policy,mpc]' policy=policy episodes=16
+  python -m pipeline.evaluate 'controllers=[policy,mpc]' policy=policy episodes=16
 """
 
 from pipeline.cli import command  # isort: skip
@@ -22,9 +22,10 @@ from pipeline.cli import command  # isort: skip
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt
 
 from envs.errors import InputError
+from envs.settings import EpisodeCount
 from pipeline.config.schema import Config
 from solvers.baselines.catalogue import BaselineSettings
 
@@ -36,7 +37,7 @@ class EvaluateConfig(Config):
 
     controllers: tuple[ControllerName, ...] | None = Field(None, min_length=1)
     policy: str | None = None
-    episodes: PositiveInt = 64
+    episodes: EpisodeCount = 64
     seed: NonNegativeInt = 0
     safety_filter: bool = False
     mpc: BaselineSettings = Field(default_factory=BaselineSettings)
@@ -45,12 +46,20 @@ class EvaluateConfig(Config):
 
 def main(config: EvaluateConfig) -> None:
     """Run the controllers. Ray starts only for bounds and baselines that are not stored yet."""
+    from envs.scenarios.source import build_source
     from pipeline.checking.problem import read_source
     from solvers.policies.policy import check_feeder, load_policy
 
     names: list[str] = list(dict.fromkeys(config.controllers or ()))
     names = names or ["policy"] * bool(config.policy) + ["untrained", "greedy"]
-    source, policies = read_source(config), {}
+    names_a_feeder = any(key.lstrip("~").partition(".")[0] == "feeder" for key in config.given)
+    if config.policy is None or names_a_feeder:
+        source = read_source(config)
+    else:
+        feeder = load_policy(config.policy).feeder
+        config = _with_scenario_of(feeder.name, config)
+        source = build_source(feeder, config.scenario)
+    policies = {}
     if "policy" in names:
         if config.policy is None:
             raise InputError("controllers: `policy` needs policy=DIR, a folder from pipeline.pull.")
@@ -76,11 +85,23 @@ def main(config: EvaluateConfig) -> None:
             tasks, source, scenarios, names, config.mpc, config.episodes, config.safety_filter
         )
         comparison = baseline_runs.compare(names, policies)
-    title = f"Feeder {config.feeder.name}, scenario {config.scenario.name}"
+    title = f"Feeder {source.feeder.name}, scenario {config.scenario.name}"
     write_tables(comparison, out)
     write_atomically(out / "report.html", render(comparison, title=title).html)
     print(terminal.comparison_table(summaries(comparison), title))
     print(f"\nThe tables and report.html are in {out}")
+
+
+def _with_scenario_of(feeder: str, config: EvaluateConfig) -> EvaluateConfig:
+    """A bundled feeder may have a scenario of its own, which holds unless another is named."""
+    from pipeline.config.composition import choices, compose
+
+    if feeder not in choices("feeder") or "scenario" in config.given or config.scenario.file:
+        return config
+    keys = {key.split(".")[1] for key in config.given if key.startswith("scenario.")}
+    values = compose([f"feeder={feeder}"], EvaluateConfig)["scenario"]
+    scenario = config.scenario.parse(values | config.scenario.model_dump(include=keys), "scenario.")
+    return config.model_copy(update={"scenario": scenario})
 
 
 if __name__ == "__main__":

@@ -11,10 +11,9 @@ from envs.errors import InputError
 from envs.settings import Settings
 from pipeline.config.composition import CONF, choices
 from pipeline.config.schema import flatten
-from pipeline.config.sweep_config import SweepConfig
+from pipeline.config.sweep_config import MAX_TRIALS, SweepConfig
 
 Overrides = dict[str, Any]
-MAX_GRID = 100_000
 # One sweep has one leaderboard, one cluster and one record, so these cannot differ by trial.
 WHOLE_SWEEP = ("sweep", "cluster", "tracking", "experiment", "name", "resume", "warm_start")
 
@@ -105,10 +104,10 @@ class Search:
         self.size = config.sweep.trials
         if config.sweep.search == "grid":
             lists = [values for values in self.space.values() if isinstance(values, list)]
-            self._grid = list(itertools.islice(itertools.product(*lists), MAX_GRID + 1))
+            self._grid = list(itertools.islice(itertools.product(*lists), MAX_TRIALS + 1))
             self.size = len(self._grid)
-        if self.size > MAX_GRID:
-            raise InputError(f"sweep: a sweep may have {MAX_GRID} trials. Search fewer values.")
+        if self.size > MAX_TRIALS:
+            raise InputError(f"sweep: a sweep may have {MAX_TRIALS} trials. Search fewer values.")
 
     def propose(self, number: int, finished: Sequence[tuple[Overrides, float]]) -> Overrides:
         """Return a trial's settings. Only Optuna looks at the `finished` trials' objectives."""
@@ -119,7 +118,7 @@ class Search:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         informed = self._config.sweep.search == "optuna"
         sampler = optuna.samplers.TPESampler if informed else optuna.samplers.RandomSampler
-        seed = (self._config.seed * MAX_GRID + number) % 2**32
+        seed = (self._config.seed * MAX_TRIALS + number) % 2**32
         # A new study each time keeps the sweep's own records as the only state to resume.
         study = optuna.create_study(direction="maximize", sampler=sampler(seed=seed))
         distributions = {key: _distribution(values) for key, values in self.space.items()}

@@ -3,15 +3,17 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveInt, SerializeAsAny, model_validator
+from pydantic import Field, NonNegativeInt, SerializeAsAny, model_validator
 
 from envs.errors import InputError
-from envs.settings import Settings
+from envs.settings import EpisodeCount, Settings
 from pipeline.config.algorithm_settings import parse_algorithm
 from pipeline.config.schema import Config
 from solvers.baselines.catalogue import BaselineSettings
 from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.learner import LearnerSettings
+
+MAX_TRIALS = 100_000
 
 Baseline = Literal["greedy", "mpc", "mpc_budget", "mpc_full", "bfl"]
 
@@ -22,17 +24,17 @@ class SweepSettings(Settings):
     space: dict[str, Any] = Field(default_factory=dict)  # config key -> values or a range
     algo_space: dict[str, dict[str, Any]] = Field(default_factory=dict)  # more, per algorithm
     search: Literal["grid", "random", "optuna"] = "grid"
-    trials: PositiveInt = 32  # of a random or Optuna search
+    trials: int = Field(32, ge=1, le=MAX_TRIALS)  # of a random or Optuna search
     early_stopping: bool = False  # ASHA: a third go on after 1/9 and after 1/3 of the iterations
-    finalists: NonNegativeInt = 0  # the best settings, trained again on fresh seeds
-    finalist_seeds: PositiveInt = 3
+    finalists: int = Field(0, ge=0, le=1000)  # the best settings, trained again on fresh seeds
+    finalist_seeds: int = Field(3, ge=1, le=100)
 
     scenario_seed: NonNegativeInt = 0  # of the validation and test episodes
-    validation_episodes: PositiveInt = 16  # for the score ratio; each needs a bound
-    screening_episodes: PositiveInt = 256  # validation episodes searched for violations
-    test_episodes: PositiveInt = 64
+    validation_episodes: EpisodeCount = 16  # for the score ratio; each needs a bound
+    screening_episodes: EpisodeCount = 256  # validation episodes searched for violations
+    test_episodes: EpisodeCount = 64
     baselines: tuple[Baseline, ...] = ("greedy", "mpc", "mpc_budget", "mpc_full", "bfl")
-    mpc_episodes: PositiveInt = 8  # the first test episodes, on which the MPCs run
+    mpc_episodes: EpisodeCount = 8  # the first test episodes, on which the MPCs run
     bfl: BflSettings = Field(default_factory=BflSettings)  # of the BFL baseline
 
 

@@ -10,6 +10,7 @@ from pipeline.config.composition import choices, compose
 from pipeline.config.schema import ClusterSettings
 from pipeline.config.search import Search, trial_config
 from pipeline.config.sweep_config import SweepConfig
+from pipeline.config.yaml_file import read_yaml
 from tests.commands import ROOT, run
 
 GROUPS = ("feeder", "scenario", "algo", "sweep", "cluster", "tracking", "experiment")
@@ -61,6 +62,42 @@ def test_a_users_file_keeps_its_names_and_finds_its_network(tmp_path):
         config(f"feeder={tmp_path}/twice.yaml")
 
 
+def test_a_feeder_file_from_windows_is_read_with_a_note(tmp_path, capsys):
+    text = "network: net\r\nturbines:\r\n\u00a0 - {bus: Mühle, droop: true}  # 5 €\r\n"
+    (tmp_path / "site.yaml").write_bytes(text.encode("cp1252"))
+    assert config(f"feeder={tmp_path}/site.yaml").feeder.turbines[0].bus == "Mühle"
+    assert "read as Windows-1252" in capsys.readouterr().err
+
+
+def test_aliases_may_share_a_devices_figures(tmp_path):
+    units = "".join(f"  - {{<<: *set, bus: {bus}}}\n" for bus in range(2, 500))
+    (tmp_path / "site.yaml").write_text("turbines:\n  - &set {bus: 1, fuel: 7}\n" + units)
+    assert read_yaml(tmp_path / "site.yaml")["turbines"][-1] == {"bus": "499", "fuel": 7}
+
+
+def nested_aliases(template):
+    rows = (f"k{i}: &k{i} " + template.replace("?", f"*k{i - 1}") for i in range(1, 30))
+    return "\n".join(["k0: &k0 {a: 1}", *rows])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (nested_aliases("[?, ?, ?, ?, ?, ?, ?, ?, ?]"), "line 5: aliases repeat .* 20,000"),
+        (nested_aliases("{<<: [?, ?, ?, ?]}"), "aliases repeat .* 20,000"),
+        (nested_aliases("[?]"), "line 20: .* deeper than the limit of 20"),
+        ("a: " + "[" * 20 + "]" * 20, "deeper than the limit of 20"),
+        ("a: " + "[" * 100_000, "deeper than the limit of 20"),
+        ("a: &a [*a]", r"\*a stands within itself"),
+    ],
+    ids=lambda text: text[-20:],
+)
+def test_yaml_beyond_the_limits_is_refused_for_that(tmp_path, text, message):
+    (tmp_path / "site.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_yaml(tmp_path / "site.yaml")
+
+
 @pytest.mark.parametrize(
     ("argument", "message"),
     [
@@ -82,6 +119,10 @@ def test_a_users_file_keeps_its_names_and_finds_its_network(tmp_path):
         ("feeder.storage.0.energy_start_kwh=5000", "feeder.storage.0: energy_start_kwh"),
         ("algo.hidden=[64", "cannot be read"),
         ("smoke", "key=value"),
+        ("sweep.trials=100001", "less than or equal to 100000"),
+        ("sweep.test_episodes=100001", "less than or equal to 100000"),
+        ("sweep.bfl.episodes=100001", "less than or equal to 100000"),
+        ("sweep.finalist_seeds=101", "less than or equal to 100"),
         ("warm_start=nowhere", "No such file"),
     ],
 )

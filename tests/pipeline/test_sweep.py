@@ -53,7 +53,7 @@ def test_evaluate_repeats_the_sweeps_test_from_stored_results(swept):
     folder, _ = swept
     stored = {path: path.stat().st_mtime for path in (folder / "relight/cache").rglob("*")}
     arguments = ["controllers=[policy,untrained,greedy]", "policy=my policy", "episodes=2"]
-    run(folder, "evaluate", *FEEDER, *arguments, "out=scores")
+    assert "Feeder 36" in run(folder, "evaluate", *arguments, "out=scores")
     assert stored == {path: path.stat().st_mtime for path in (folder / "relight/cache").rglob("*")}
     with (folder / "scores/episodes.csv").open(encoding="utf-8-sig") as file:
         rows = [row for row in csv.DictReader(file) if row["controller"] == "policy"]

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from envs.settings import MAX_EPISODES, EpisodeCount
 from solvers.learning.learner import LearnerSettings
 
 
@@ -15,8 +16,8 @@ class BflSettings(LearnerSettings):
     report_every: int = Field(default=50, ge=1)
 
     teacher: Literal["mpc", "mpc_budget", "mpc_full"] = "mpc_budget"  # the paper's is mpc
-    episodes: int = Field(default=64, ge=2)  # that the teacher plays, validation included
-    episodes_per_shard: int = Field(default=4, ge=1)  # a shard is one task's work
+    episodes: int = Field(64, ge=2, le=MAX_EPISODES)  # that the teacher plays, validation included
+    episodes_per_shard: EpisodeCount = 4  # a shard is one task's work
     data_seed: int = Field(default=0, ge=0)  # of the scenarios, whatever the trial's seed
 
     validation_fraction: float = Field(default=0.125, gt=0, lt=1)  # of the episodes, held out whole
