@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import Field
 
 from envs.errors import InputError, suggestion
+from envs.scenarios.source import ScenarioSettings, build_source
 from envs.settings import Settings
+from solvers.baselines.forecast import Hedge, fit_hedge
 
 if TYPE_CHECKING:
     from envs.simulation.plant import Plant
@@ -24,14 +26,21 @@ class BaselineSettings(Settings):
     hard_leeway: bool = False  # the paper's eq. (13) as a constraint, not at a price
 
 
-def baseline_controller(name: str, plant: Plant, settings: BaselineSettings) -> Controller:
-    """Return one of `BASELINES`."""
+def baseline_controller(
+    name: str, plant: Plant, settings: BaselineSettings, hedge: Hedge | None = None
+) -> Controller:
+    """Return one of `BASELINES`.
+
+    Args:
+        hedge: From `fit_hedge`, for the weather at hand; by default, for the default scenario.
+    """
     if name not in BASELINES:
         raise InputError(f"There is no baseline {name}. {suggestion(name, BASELINES)}")
+    hedge = hedge or fit_hedge(build_source(plant.feeder, ScenarioSettings()))
     if name == "greedy":
         from solvers.baselines.greedy import Greedy
 
-        return Greedy(plant)
+        return Greedy(plant, hedge)
     from solvers.baselines.mpc import Mpc  # CVXPY takes a second to import
     from solvers.relaxed.model import Formulation
 
@@ -39,4 +48,4 @@ def baseline_controller(name: str, plant: Plant, settings: BaselineSettings) -> 
         secant=name != "mpc", rationed=name == "mpc_budget", hard_leeway=settings.hard_leeway
     )
     window = plant.feeder.rules.steps if name == "mpc_full" else settings.window
-    return Mpc(plant, window, formulation, settings.solver)
+    return Mpc(plant, window, formulation, settings.solver, hedge)

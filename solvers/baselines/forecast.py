@@ -1,28 +1,92 @@
-"""The renewable output that the stronger baselines plan for."""
+"""The renewable output that the stronger baselines plan for: a forecast with a fitted hedge."""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from envs.arrays import Array
 from envs.grid.feeder import Feeder
-from envs.simulation.signals import Observation
+from envs.scenarios.source import ScenarioSource
 
-PERSISTENCE = 0.6  # the part of the forecast's present error that is expected to last
-RESERVE = 0.25  # the part of the next step's forecast that a plan does not count on
-RESERVE_FADE = 0.8  # per further step, since there is more time to lower the load
-FULL_RESERVE_ERROR = 0.03  # the present error from which all the reserve is held
+if TYPE_CHECKING:  # settings import this module, and must not wait for numba
+    from envs.simulation.signals import Observation
+
+FITTED_EPISODES = 256
+FITTED_STARTS = 24  # per episode, at most: the steps from which errors ahead are sampled
+RIDGE = 1e-5  # per sample
+FAINT = 0.05  # of a unit's rating: the error of a smaller forecast says little about later ones
+# The reserve, in standard deviations of the error. It fades, since there is time to lower the load.
+NEAR_RESERVE, FAR_RESERVE, RESERVE_FADE_HOURS = 1.5, 0.3, 4.0
+DEVIATION_PER_SHORTFALL = np.sqrt(2 * np.pi)  # a normal error's, over its mean part below zero
 
 
-def hedged_forecast_kw(feeder: Feeder, observation: Observation) -> Array:
-    """Correct the forecast by its present error, and hold a reserve: (scenarios, steps, units).
+class Hedge(NamedTuple):
+    """Weights of `_features`, by the lead in steps: (steps - 1, renewables, features)."""
+
+    error: Array  # the expected output less the forecast, per unit of rating
+    reserve: Array  # the part of the expected output that a plan does not count on
+
+
+def fit_hedge(source: ScenarioSource) -> Hedge:
+    """Learn from training episodes how wrong the forecast is, and how long its errors last.
 
     Shedding in a lull costs far more than serving a little less, so it pays to expect less.
-    A forecast that is exact now stays as it is. The first step is the output on offer.
+    Forecasts that always come true give a hedge of zero.
     """
-    now_kw, forecast_kw = observation.available_kw[:, None], observation.forecast_kw
-    total_kw = forecast_kw[:, :1].sum(axis=2, keepdims=True)
-    error = (now_kw - forecast_kw[:, :1]) / np.where(total_kw > 0, total_kw, np.inf)
-    bias = 1 + PERSISTENCE * np.minimum(error.sum(axis=2, keepdims=True), 1)
-    doubt = np.minimum(np.abs(error).sum(axis=2, keepdims=True) / FULL_RESERVE_ERROR, 1)
-    reserve = doubt * RESERVE * RESERVE_FADE ** np.arange(forecast_kw.shape[1] - 1)[:, None]
-    later_kw = np.minimum(forecast_kw[:, 1:] * bias * (1 - reserve), feeder.renewables.p_max_kw)
-    return np.concatenate([now_kw, later_kw], axis=1)
+    rules, rating_kw = source.feeder.rules, source.feeder.renewables.p_max_kw
+    episodes = source.draw("train", FITTED_EPISODES, seed=0)
+    forecast, actual = episodes.forecast_kw / rating_kw, episodes.actual_kw / rating_kw
+    shape = _features(forecast[0, 0], actual[0, 0], forecast[0, 1:]).shape
+    hedge = Hedge(np.zeros(shape), np.zeros(shape))
+    for row, lead in enumerate(range(1, rules.steps)):
+        now = np.arange(0, rules.steps - lead, -(-(rules.steps - lead) // FITTED_STARTS))
+        features = _features(forecast[:, now], actual[:, now], forecast[:, now + lead])
+        errors = (actual - forecast)[:, now + lead]
+        fade = np.exp(-row * rules.step_hours / RESERVE_FADE_HOURS)
+        deviations = FAR_RESERVE + (NEAR_RESERVE - FAR_RESERVE) * fade
+        for unit in range(len(rating_kw)):
+            x, y = features[:, :, unit].reshape(-1, shape[-1]), errors[:, :, unit].ravel()
+            gram = x.T @ x + RIDGE * len(x) * np.eye(shape[-1])
+            hedge.error[row, unit] = weights = np.linalg.solve(gram, x.T @ y)
+            deviation = DEVIATION_PER_SHORTFALL * np.maximum(x @ weights - y, 0)
+            hedge.reserve[row, unit] = deviations * np.linalg.solve(gram, x.T @ deviation)
+    return hedge
+
+
+def hedged_forecast_kw(feeder: Feeder, hedge: Hedge, observation: "Observation") -> Array:
+    """Return the expected output less the reserve: (scenarios, steps left, renewables).
+
+    The first step is the output on offer. A forecast that is exact now stays as it is, unless
+    that proves nothing, as at night or at full output.
+    """
+    rating_kw = feeder.renewables.p_max_kw
+    actual = observation.available_kw[:, None] / rating_kw
+    now, later = np.split(observation.forecast_kw / rating_kw, [1], axis=1)
+    features = _features(now, actual, later)
+    error, reserve = ((features * weights[: later.shape[1]]).sum(axis=3) for weights in hedge)
+    telling = ((now > 2 * FAINT) & (now < 1 - 2 * FAINT)).any(axis=2, keepdims=True)
+    exact = telling & (now == actual).all(axis=2, keepdims=True)
+    hedged = np.where(exact, later, later + error - np.maximum(reserve, 0)).clip(0, 1)
+    return np.concatenate([actual, hedged], axis=1) * rating_kw
+
+
+def _features(now: Array, actual: Array, later: Array) -> Array:
+    """Return what the error of a `later` forecast depends on; all are zero where that is zero.
+
+    Args:
+        now: The forecast for the present step, whose output is `actual`. All three are per unit
+            of rating, with the renewables last.
+    """
+    error = actual - now
+    own = error / (now + FAINT)
+    common = error.sum(axis=-1, keepdims=True) / (now.sum(axis=-1, keepdims=True) + FAINT)
+    columns = (
+        later,
+        later**2,
+        np.sqrt(later),
+        later * own.clip(-1, 1),
+        later * common.clip(-1, 1),
+        np.minimum(later / FAINT, 1) * error,
+        later * now / (now + FAINT),  # by day the present error is known, so less is in doubt
+    )
+    return np.stack(columns, axis=-1)

@@ -10,7 +10,7 @@ from envs.grid.feeder import Feeder
 from envs.simulation.limits import power_range_kw
 from envs.simulation.plant import VIOLATION_KINDS, Plant
 from envs.simulation.signals import Command, Decision, Observation, net_demand
-from solvers.baselines.forecast import hedged_forecast_kw
+from solvers.baselines.forecast import Hedge, hedged_forecast_kw
 
 CENTRING_ROUNDS = 3  # of power flows, to learn the voltage level
 BALANCING_ROUNDS = 8  # with those; the rest let the losses settle
@@ -32,10 +32,11 @@ class Greedy:
     """A controller that solves no optimisation problem. It is also the MPC's safe command."""
 
     plant: Plant
+    hedge: Hedge
 
     def __call__(self, observation: Observation, /) -> Decision:
         """Serve what the supply can keep up; serve less where the network cannot carry that."""
-        supply = _supply(self.plant.feeder, observation)
+        supply = _supply(self.plant.feeder, self.hedge, observation)
         command = self._balanced(observation, supply, np.ones(len(supply.low_kw)))
         rows = np.flatnonzero(self._overloads(observation, command))
         if not len(rows):
@@ -79,7 +80,7 @@ class Greedy:
         return command
 
 
-def _supply(feeder: Feeder, observation: Observation) -> Supply:
+def _supply(feeder: Feeder, hedge: Hedge, observation: Observation) -> Supply:
     mt, ess, units, droop = feeder.turbines, feeder.storage, feeder.units, feeder.droop
     rules, state, shares = feeder.rules, observation.state, droop.shares(observation.online)
     steps_left = rules.steps - observation.step
@@ -104,7 +105,7 @@ def _supply(feeder: Feeder, observation: Observation) -> Supply:
     low = np.minimum(-low, high)
 
     stored_kw = (state.energy_kwh - ess.energy_min_kwh) * ess.discharge_efficiency
-    wind_kw = hedged_forecast_kw(feeder, observation).sum(axis=1)
+    wind_kw = hedged_forecast_kw(feeder, hedge, observation).sum(axis=1)
     steady = np.hstack([fuel_kw, stored_kw / rules.step_hours, wind_kw]) / steps_left
     in_step(steady)
     stores = slice(0, units.renewables.start)

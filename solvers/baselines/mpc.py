@@ -5,8 +5,9 @@ import numpy as np
 from envs.arrays import Array, concatenate, take
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Decision, Observation
-from solvers.baselines.forecast import hedged_forecast_kw
+from solvers.baselines.forecast import Hedge, hedged_forecast_kw
 from solvers.baselines.greedy import Greedy
+from solvers.baselines.ration import window_ration
 from solvers.relaxed.model import Formulation, Outlook
 from solvers.relaxed.planner import Plan, Planner, Solved, Solver
 
@@ -20,9 +21,12 @@ class Mpc:
     that would break a limit is made again.
     """
 
-    def __init__(self, plant: Plant, window: int, formulation: Formulation, solver: Solver):
+    def __init__(
+        self, plant: Plant, window: int, formulation: Formulation, solver: Solver, hedge: Hedge
+    ):
         self._plant, self._window, self._refined = plant, window, formulation.secant
         self._planner = Planner(plant.feeder, formulation, solver)
+        self._hedge, self._rationed = hedge, formulation.rationed
 
     def __call__(self, observation: Observation, /) -> Decision:
         """Decide one step. The notes hold each solve's status and its first step's gaps."""
@@ -35,13 +39,20 @@ class Mpc:
 
     def outlook(self, observation: Observation) -> Outlook:
         """Return the window as the first scenario of `observation` expects it."""
+        feeder, hedge, state = self._plant.feeder, self._hedge, take(observation.state, 0)
         if self._refined:
-            expected_kw = hedged_forecast_kw(self._plant.feeder, observation)[0]
+            expected_kw = hedged_forecast_kw(feeder, hedge, observation)[0]
         else:
             expected_kw = np.vstack([observation.available_kw[0], observation.forecast_kw[0, 1:]])
         expected_kw = expected_kw[: self._window]
         online = np.tile(observation.online[0], (len(expected_kw), 1))
-        return Outlook(observation.step, take(observation.state, 0), expected_kw, online)
+        outlook = Outlook(observation.step, state, expected_kw, online)
+        if not self._rationed:
+            return outlook
+        # The reserve is largest in the window, and would draw a larger ration into it.
+        no_reserve = hedge._replace(reserve=np.zeros_like(hedge.reserve))
+        likely_kw = hedged_forecast_kw(feeder, no_reserve, observation)[0]
+        return outlook._replace(ration=window_ration(feeder, state, likely_kw, self._window))
 
     def _decide(self, observation: Observation) -> Decision:
         outlook = self.outlook(observation)
@@ -79,7 +90,8 @@ class Mpc:
 
     def _safe_plan(self, observation: Observation) -> Plan:
         """Stand in for a failed solve with the operator's rule, which relaxes nothing."""
-        feeder, command = self._plant.feeder, Greedy(self._plant)(observation).command
+        feeder = self._plant.feeder
+        command = Greedy(self._plant, self._hedge)(observation).command
         storage_kw = command.p_kw[:, feeder.units.storage]
         return Plan(
             value=np.nan,

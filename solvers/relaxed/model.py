@@ -20,6 +20,9 @@ from solvers.relaxed.reduction import reduce_network
 # Where energy is spare, burning it in slack cones or in storage losses would cost a plan nothing.
 WASTE_PRICE = 0.01  # per kWh, times the mean priority
 OVERDRAFT_PRICE = 1.1  # per kWh beyond a ration, times the highest priority
+# A droop unit never gives quite the planned power. Without this margin, a plan that ramps down on
+# its last fuel would leave the next plan infeasible.
+LATER_RAMP_DOWN = 0.995  # of the limit, after a plan's first step
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Formulation:
     """What a problem adds to the paper's relaxation."""
 
     secant: bool = False  # close Lemma 1's cone from above, which gives the convex hull
-    rationed: bool = False  # spend fuel and charge in proportion to window / steps left
+    rationed: bool = False  # spend no more fuel and charge than the outlook's ration
     hard_leeway: bool = False  # eq. (13) as a constraint, not at a price
     bounding: bool = False  # the plant's own score, and limits as wide as its tolerances
 
@@ -40,6 +43,7 @@ class Outlook(NamedTuple):
     available_kw: Array  # (window, renewables)
     online: Mask  # (window, units)
     droop_range_pu: Array | None = None  # narrows the first step's hulls, (2, droop units)
+    ration: float = 1.0  # the part of its fuel and charge that a rationed plan may spend
 
 
 class Model:
@@ -90,7 +94,6 @@ class Model:
         mt, ess, units = feeder.turbines, feeder.storage, feeder.units
         hours = feeder.rules.step_hours
         steps_after = feeder.rules.steps - outlook.step - self._steps
-        share = self._steps / (self._steps + steps_after)
         p_high = online.astype(float)
         p_high[:, units.renewables] *= outlook.available_kw / feeder.renewables.p_max_kw
         fuel = state.fuel / (mt.fuel_per_kwh * mt.p_max_kw * hours)
@@ -104,10 +107,13 @@ class Model:
             "last_pickup": state.pickup[None],
             "last_output": state.turbine_kw[None] / mt.p_max_kw,
             "fuel": fuel,
-            "fuel_ration": share * fuel,
+            # Nothing is kept that the steps after the window could not use at full power.
+            "fuel_ration": np.maximum(outlook.ration * fuel, fuel - steps_after),
             "past_horizon": (self._ramp_down_steps() > steps_after).astype(float),
             "energy": energy[None],
-            "energy_kept": (1 - share) * energy,
+            "energy_kept": np.minimum(
+                (1 - outlook.ration) * energy, steps_after / ess.discharge_efficiency
+            ),
             "secant_slope": low + high,
             "secant_offset": low * high,
         }
@@ -236,15 +242,17 @@ class Model:
         up, down = ((1 + self._slack) * kw / mt.p_max_kw for kw in (mt.ramp_up_kw, mt.ramp_down_kw))
         change, burnt = self._change(p, "last_output"), cp.sum(p, axis=0)
         fuel_left = self._parameter("fuel", len(mt)) - burnt
+        cautious = self.formulation.secant and not self.formulation.bounding
+        later_down = down * (LATER_RAMP_DOWN if cautious else 1)
         self._constraints += [
             change <= self._each_step(up),
-            -change <= self._each_step(down) + tripped,
+            -change <= np.vstack([down, self._each_step(later_down)[1:]]) + tripped,
             fuel_left >= 0,
         ]
         if self.formulation.rationed:
             # The fuel left must cover every step of a ramp down that lies within the horizon.
             n = self._ramp_down_steps()
-            needed = n[:, None] @ p[-1:] - np.outer(n * (n + 1) / 2, down)
+            needed = n[:, None] @ p[-1:] - np.outer(n * (n + 1) / 2, later_down)
             waived = cp.outer(
                 cp.multiply(n, self._parameter("past_horizon", len(n))), np.ones(len(mt))
             )

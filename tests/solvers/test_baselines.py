@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -11,7 +12,8 @@ from envs.simulation.rollout import rollout
 from envs.simulation.signals import initial_state
 from pipeline.evaluation.comparison import Comparison, summaries
 from solvers.baselines.catalogue import BASELINES, BaselineSettings, baseline_controller
-from solvers.baselines.forecast import hedged_forecast_kw
+from solvers.baselines.forecast import fit_hedge, hedged_forecast_kw
+from solvers.baselines.ration import window_ration
 from solvers.bound import bounds
 from solvers.relaxed import planner
 from tests.feeders import BUNDLED, CONF, bundled_plant, make_plant, make_source
@@ -120,14 +122,64 @@ def test_an_inaccurate_solve_is_counted(monkeypatch):
     assert not notes["solve_failed"].any()
 
 
+def hedged_over_forecast(source, step, available=1.0):
+    """The hedged forecast over the plain one, when that part of the forecast is on offer."""
+    days = source.draw("validation", 1, 0)
+    seen = observe(source.feeder, days._replace(actual_kw=available * days.forecast_kw), step, None)
+    hedged_kw = hedged_forecast_kw(source.feeder, fit_hedge(source), seen)
+    assert not hedged_kw[seen.forecast_kw == 0].any()
+    return (hedged_kw / np.where(seen.forecast_kw > 0, seen.forecast_kw, np.nan))[0, :, 0]
+
+
 def test_the_hedge_leaves_an_exact_forecast_and_lowers_one_that_is_too_high():
-    plant = make_plant("36", steps=3)
-    feeder, start = plant.feeder, initial_state(plant.feeder, 1)
-    exact = observe(feeder, make_source(plant, "perfect").draw("test", 1, 0), 0, start)
-    assert hedged_forecast_kw(feeder, exact) == pytest.approx(exact.forecast_kw)
-    halved = exact._replace(available_kw=exact.available_kw / 2)
-    ratio = hedged_forecast_kw(feeder, halved) / exact.forecast_kw
-    assert ratio[0, :, 0] == pytest.approx([0.5, 0.7 * 0.75, 0.7 * 0.8])
+    source = make_source(bundled_plant("36"))
+    assert hedged_over_forecast(source, 0) == pytest.approx(1)
+    low, high = (hedged_over_forecast(source, 0, available) for available in (0.6, 1.1))
+    assert low[0] == pytest.approx(0.6)
+    assert (low[1:] < high[1:] - 0.2).all()
+    assert high[1] < high[12] < 1
+
+
+def test_the_hedge_holds_a_reserve_at_night_unless_forecasts_come_true():
+    plant = bundled_plant("solar_island")
+    # Output averages 0.9 of the forecast, with a deviation of 0.2. Three steps ahead, the
+    # reserve is about one deviation.
+    assert hedged_over_forecast(make_source(plant, "solar"), 5)[3] == pytest.approx(0.7, abs=0.04)
+    exact = make_source(plant, "perfect", shape="solar")
+    assert hedged_over_forecast(exact, 5)[2:13] == pytest.approx(1)
+
+
+def test_the_hedge_does_not_carry_forward_an_error_that_never_lasts():
+    source = make_source(bundled_plant("36"), "paper")
+    low, high = (hedged_over_forecast(source, 0, available) for available in (0.9, 1.1))
+    assert low[1:12] == pytest.approx(high[1:12], abs=0.03)
+
+
+def test_the_ration_follows_what_the_renewables_leave_of_the_demand():
+    feeder = two_bus_plant(100, steps=4, turbine={"fuel": 90}).feeder  # 100 kWh
+    state = take(initial_state(feeder, 1), 0)
+
+    def ration(*expected_kw):
+        return window_ration(feeder, state, np.array(expected_kw, float)[:, None], window=1)
+
+    assert ration(0, 0, 0, 0) == pytest.approx(1 / 4)
+    assert ration(0, 200, 200, 0) == pytest.approx(1 / 2)
+    assert ration(200, 0, 0, 0) == 0
+    assert ration(0, 20, 20, 20) == pytest.approx(40 / 100, abs=0.005)  # 40 kW are served
+    assert ration(200, 200, 200, 200) == 1
+
+
+@pytest.mark.parametrize("name", ["mpc_budget", "mpc_full"])
+def test_a_plan_that_ramps_down_on_its_last_fuel_leaves_room_for_an_error(name):
+    turbine = {"fuel": 270, "ramp_up_kw_per_h": 500, "ramp_down_kw_per_h": 100}
+    plant = two_bus_plant(400, steps=2, turbine=turbine)
+    seen = observe(plant.feeder, make_source(plant).draw("test", 1, 0), 0, None)
+    mpc = baseline_controller(name, plant, BaselineSettings())
+    # The second step may fall by 99.5 kW, so 300 kWh cannot give more than this in the first.
+    outlook = mpc.outlook(seen._replace(state=initial_state(plant.feeder, 1)))
+    model = mpc._planner.model(outlook)
+    most = cp.Problem(cp.Maximize(model.p[0, 0]), model.problem.constraints).solve(cp.CLARABEL)
+    assert most * plant.feeder.turbines.p_max_kw[0] == pytest.approx(199.75, abs=0.01)
 
 
 def test_bad_names_and_settings():

@@ -5,13 +5,20 @@ import safetensors.numpy
 from envs.errors import InputError
 from envs.simulation.rollout import rollout
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
-from solvers.learning.bfl.dataset import dataset_key, make_shard, read_shard, shard_count
+from solvers.learning.bfl.dataset import (
+    FORMAT_VERSION,
+    dataset_key,
+    make_shard,
+    read_shard,
+    shard_count,
+)
 from solvers.learning.bfl.encoding import decode_action
 from solvers.learning.bfl.learner import BflLearner
 from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.learner import Training
 from solvers.policies.policy import load_policy, save_policy
 from tests.feeders import make_plant, make_source
+from tests.stored import V1
 
 MPC = BaselineSettings(window=2)
 SETTINGS = BflSettings(
@@ -69,6 +76,21 @@ def test_the_key_follows_the_figures_in_a_weather_file(tmp_path):
         return dataset_key(source, SETTINGS, MPC)
 
     assert key(0.3) == key(0.3) != key(0.31)
+
+
+def test_todays_teacher_makes_the_stored_shard_of_this_format_version():
+    plant = make_plant("solar_island")
+    source, settings = make_source(plant, "solar"), BflSettings(episodes_per_shard=1)
+    made = read_shard(make_shard(plant, source, settings, BaselineSettings(), 0))
+    stored = read_shard((V1.parent / f"bfl_shard_v{FORMAT_VERSION}.safetensors").read_bytes())
+    # Solvers may break a tie between loads differently, so compare the load served.
+    demand_kw = plant.feeder.loads.demand_kw
+    ours, theirs = (
+        (decode_action(plant.feeder, shard["targets"][0]).command.pickup * demand_kw).sum()
+        for shard in (made, stored)
+    )
+    assert made["inputs"].shape == stored["inputs"].shape
+    assert ours == pytest.approx(theirs, rel=2e-3)
 
 
 def test_damaged_and_newer_shards_are_refused(shards):

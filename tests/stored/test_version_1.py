@@ -45,13 +45,15 @@ def test_an_mlflow_model_loads_and_answers_its_own_example(folder):
     assert set(model.metadata.get_output_schema().input_names()) <= set(answer)
 
 
-def test_a_bfl_shard_opens_and_is_found_again_while_its_format_stands(folder):
+def test_a_bfl_shard_opens_and_is_found_again_while_its_format_stands(folder, monkeypatch):
     problem = read_problem(SweepConfig.parse(compose(v1_arguments("finished"), SweepConfig)))
     stored = folder / "relight/datasets/1c2f4ae8d9b49825/00000.safetensors"
     shard = dataset.read_shard(stored.read_bytes())
     assert [shard[name].shape[:2] for name in ("inputs", "targets")] == [(2, 6), (2, 6)]
-    key = dataset.dataset_key(problem.source, problem.config.sweep.bfl, problem.config.mpc)
-    assert (key == stored.parent.name) == (dataset.FORMAT_VERSION == 1)
+    origin = problem.source, problem.config.sweep.bfl, problem.config.mpc
+    assert dataset.dataset_key(*origin) != stored.parent.name
+    monkeypatch.setattr(dataset, "FORMAT_VERSION", 1)
+    assert dataset.dataset_key(*origin) == stored.parent.name
 
 
 def test_relight_v0_steps_as_it_did():

@@ -18,10 +18,11 @@ from envs.settings import Settings
 from envs.simulation.plant import Plant, observe
 from envs.simulation.rollout import rollout
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.baselines.forecast import fit_hedge
 from solvers.learning.bfl.encoding import encode_action, encode_observation
 from solvers.learning.bfl.settings import BflSettings
 
-FORMAT_VERSION = 1  # raise it when the layout, the encoding or a teacher's decisions change
+FORMAT_VERSION = 2  # raise it when the layout, the encoding or a teacher's decisions change
 
 
 def shard_count(settings: BflSettings) -> int:
@@ -65,7 +66,8 @@ def make_shard(
     """Let the teacher play one batch of training scenarios on the plant, and record it."""
     feeder = plant.feeder
     scenarios = source.draw("train", settings.episodes_per_shard, settings.data_seed, batch=index)
-    played = rollout(plant, baseline_controller(settings.teacher, plant, mpc_settings), scenarios)
+    teacher = baseline_controller(settings.teacher, plant, mpc_settings, fit_hedge(source))
+    played = rollout(plant, teacher, scenarios)
     inputs = [
         encode_observation(feeder, observe(feeder, scenarios, step, take(played.states, step)))
         for step in range(feeder.rules.steps)
