@@ -11,6 +11,7 @@ from pipeline.cluster.tasks import Tasks
 from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.jobs import baseline_jobs, bound_jobs, filtered_if, warm_up
 from solvers.baselines.catalogue import BASELINES, BaselineSettings
+from solvers.baselines.forecast import fit_hedge
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.policy import Policy
 
@@ -31,11 +32,11 @@ class BaselineRuns:
         self._tasks, self._scenarios, self._safety_filter = tasks, scenarios, safety_filter
         self._plant = local_plant(source.feeder)
         self._bounds = tasks.submit("bounds", bound_jobs(source.feeder, scenarios))
-        self._jobs = {}
+        self._jobs, hedge = {}, fit_hedge(source)
         for name in (name for name in names if name in BASELINES):
             episodes = scenarios if name == "greedy" else take(scenarios, slice(mpc_episodes))
             for filtered in {False, safety_filter}:
-                jobs = baseline_jobs(name, source.feeder, episodes, mpc, filtered)
+                jobs = baseline_jobs(name, source.feeder, episodes, mpc, hedge, filtered)
                 self._jobs[name, filtered] = tasks.submit("baselines", jobs)
 
     def compare(self, names: Sequence[str], policies: Mapping[str, Policy]) -> Comparison:

@@ -15,6 +15,7 @@ from pipeline.storage.packing import pack, policy_tensors, trajectory_tensors
 from pipeline.storage.store import Store
 from pipeline.training.algorithms import build_learner
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.baselines.forecast import Hedge
 from solvers.learning.bfl import dataset
 from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.learner import Training
@@ -56,25 +57,35 @@ def warm_up(controller: Controller, plant: Plant, scenarios: Scenarios) -> None:
 
 
 def baseline_jobs(
-    name: str, feeder: Feeder, scenarios: Scenarios, mpc: BaselineSettings, safety_filter: bool
+    name: str,
+    feeder: Feeder,
+    scenarios: Scenarios,
+    mpc: BaselineSettings,
+    hedge: Hedge,
+    safety_filter: bool,
 ) -> list[Job]:
     """Return jobs whose files hold trajectories: one per episode for an MPC."""
     figures, size = fingerprint(feeder), scenarios.size if name == "greedy" else 1
     return [
         Job(
-            cache_key("baselines", name, figures, mpc, safety_filter, *some),
+            cache_key("baselines", name, figures, mpc, *hedge, safety_filter, *some),
             _baseline,
-            (name, feeder, some, mpc, safety_filter),
+            (name, feeder, some, mpc, hedge, safety_filter),
         )
         for some in _episodes(scenarios, size)
     ]
 
 
 def _baseline(
-    name: str, feeder: Feeder, scenarios: Scenarios, mpc: BaselineSettings, safety_filter: bool
+    name: str,
+    feeder: Feeder,
+    scenarios: Scenarios,
+    mpc: BaselineSettings,
+    hedge: Hedge,
+    safety_filter: bool,
 ) -> bytes:
     plant = local_plant(feeder)
-    controller = filtered_if(safety_filter, baseline_controller(name, plant, mpc), plant)
+    controller = filtered_if(safety_filter, baseline_controller(name, plant, mpc, hedge), plant)
     if (setup := (name, fingerprint(feeder), mpc, safety_filter)) not in _warm:
         warm_up(controller, plant, scenarios)
         _warm.add(setup)

@@ -31,8 +31,8 @@ def run_study(problem: Problem, publication: Publication, tasks: Tasks) -> dict[
     names, cases = ["policy", *config.sweep.baselines], {}
     for shortfall in (0.0, *config.experiment.shortfalls):
         weather = ScenarioSettings(bias=(1 - shortfall, 1 - shortfall), factor=(1, 1))
-        source = build_source(feeder, weather)
-        day = source.draw("test", 1, seed=0)  # nothing is random here, so one day tells all
+        day = build_source(feeder, weather).draw("test", 1, seed=0)  # nothing is random here
+        source = build_source(feeder, ScenarioSettings())  # or the hedge would learn the shortfall
         case = f"short_{100 * shortfall:g}" if shortfall else "perfect"
         cases[case] = BaselineRuns(tasks, source, day, names, config.mpc, mpc_episodes=1)
 

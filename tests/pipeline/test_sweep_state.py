@@ -17,6 +17,7 @@ from pipeline.training.sweep_state import SweepState, TrialRecord
 from pipeline.training.trial import Assignment, Row, Shared, Trial
 from pipeline.training.validation import ValidationResult, Validator
 from solvers.baselines.catalogue import BaselineSettings
+from solvers.baselines.forecast import fit_hedge
 from tests.feeders import bundled_plant, make_plant, make_source
 
 
@@ -87,15 +88,17 @@ def test_a_newer_or_damaged_record_is_refused(tmp_path, content, message):
 
 
 def test_a_result_is_reused_only_if_nothing_behind_it_changed(tmp_path):
-    def key(plant, seed=0, name="mpc", **settings):
+    def key(plant, seed=0, name="mpc", weather="uncertain", **settings):
         scenarios = make_source(plant).draw("test", 1, seed)
         mpc = BaselineSettings(**settings)
-        return jobs.baseline_jobs(name, plant.feeder, scenarios, mpc, False)[0].key
+        hedge = fit_hedge(make_source(plant, weather))
+        return jobs.baseline_jobs(name, plant.feeder, scenarios, mpc, hedge, False)[0].key
 
     plant = bundled_plant("36")
     assert key(plant) == key(make_plant("36", name="renamed"))
     changed = [key(plant, 1), key(plant, window=3), key(plant, name="mpc_full")]
-    assert len({key(plant), key(make_plant("36", leeway=0.1)), *changed}) == 5
+    changed.append(key(plant, weather="paper"))
+    assert len({key(plant), key(make_plant("36", leeway=0.1)), *changed}) == 6
 
     store, good = Store(str(tmp_path)), jobs.pack({"bound": [1.0]})
     store.write("cut", good[:-1])
