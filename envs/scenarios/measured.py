@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -11,10 +12,17 @@ from envs.arrays import Array, Indices
 from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
 from envs.readers.tables.table import column_key
+from envs.readers.text import listing
+from envs.readers.weather.advice import no_site_error
 from envs.readers.weather.series import Series, WeatherTable, read_weather
-from envs.readers.weather.times import DAY_MINUTES
+from envs.readers.weather.sites import Site
+from envs.readers.weather.stamps import DAY_MINUTES
+from envs.scenarios.forecasts import DAYS_BEFORE, Persistence, StatedError, mean_of_days_before
 from envs.scenarios.splits import SPLITS, Split
 
+Forecast = Literal["persistence", "exact"] | float
+
+EVERY_OTHER_UNIT = "all"
 WEEK_MINUTES = 7 * DAY_MINUTES
 # Weeks take turns, so that every split meets every season.
 TURNS: tuple[Split, ...] = ("train", "validation", "test", "train", "train")
@@ -31,12 +39,20 @@ class MeasuredWeather:
     sites: Mapping[str, str]  # by renewable unit
     notes: tuple[str, ...]
     turns: Indices = field(compare=False)  # the week of a window that starts at each sample
+    span: str = field(compare=False)  # the file's rows, in words
+    made: Persistence | StatedError | None = None  # what completes the forecast in `values`
 
     def draw(self, split: Split, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """See `Weather`. No window comes twice until every one has come once."""
         samples = self._pick(split, count, rng)[:, None] + np.arange(math.ceil(self.edges[-1]))
-        means = step_means(self.values[samples], self.edges)
-        return means[:, :, 0], means[:, :, 1]
+        windows = self.values[samples]
+        if isinstance(self.made, Persistence):
+            windows[:, :, 0] = self.made.as_issued(windows[:, :, 0])
+        means = step_means(windows, self.edges)
+        forecast, actual = means[:, :, 0], means[:, :, 1]
+        if isinstance(self.made, StatedError):
+            forecast = self.made.forecast(actual, rng.spawn(1)[0])
+        return forecast, actual
 
     def weeks(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
         """See `Weather`."""
@@ -62,65 +78,122 @@ def step_means(windows: Array, edges: Array) -> Array:
 
 
 def measured_weather(
-    path: Path, feeder: Feeder, named_sites: Mapping[str, str], start_hour: int | None = None
+    path: Path,
+    feeder: Feeder,
+    named_sites: Mapping[str, str | Site],
+    start_hour: int | None = None,
+    timezone: str | None = None,
+    forecast: Forecast | None = None,
 ) -> MeasuredWeather:
     """Read a weather table and cut it into windows as long as the feeder's horizon.
 
     Args:
         named_sites: Sites by renewable unit. Any other unit takes the site in its own position.
         start_hour: The hour of the day at which windows start; by default, every hour.
+        forecast: The forecast to make. By default a site has the file's, or else persistence.
     """
     file = read_weather(path)
-    sites = _assign_sites(file, feeder.renewables.names, named_sites)
-    series = file.series(list(sites.values()))
-    rules = feeder.rules
+    names, sites = _assign_sites(file, feeder.renewables.names, named_sites)
+    if forecast is not None:
+        sites = [site.model_copy(update={"forecast": None}) for site in sites]
+    series, rules = file.series(sites, timezone), feeder.rules
+    made = _make_forecast(series, sites, list(names.values()), forecast, rules.step_hours)
+    past = made.samples_per_day if isinstance(made, Persistence) else 0
     horizon = rules.steps * rules.step_hours
     samples = horizon * 60 / series.interval_minutes
     if math.isclose(samples, round(samples), rel_tol=1e-3):  # 0.0833 hours means five minutes
         samples = round(samples)
     edges = np.linspace(0, samples, rules.steps + 1)
-    starts, skipped, turns = _windows(series, math.ceil(samples), start_hour)
+    starts, skipped, turns = _windows(series, math.ceil(samples), start_hour, past)
     for split in SPLITS:
         if not len(starts[split]):
             days = len(series.values) * series.interval_minutes / DAY_MINUTES
             raise InputError(
                 f"{path}: too little data: its {days:.1f} days hold no {split} window of "
                 f"{horizon:g} hours{'' if start_hour is None else f' from hour {start_hour}'} "
-                f"({skipped:,} windows have gaps). Training, validation and test take whole "
-                f"weeks in turn, so give {3 * math.ceil(horizon / 168)} weeks or more without gaps."
+                f"({series.span}; {skipped:,} windows have gaps). Training, validation and test "
+                "take whole weeks in turn, so give "
+                f"{3 * math.ceil(horizon / 168)} weeks or more without gaps."
+                + " A forecast from the days before needs one more day."
+                * bool(past)
             )
-    return MeasuredWeather(series.values, edges, starts, skipped, sites, tuple(series.notes), turns)
+    notes = tuple(series.notes)
+    return MeasuredWeather(
+        series.values, edges, starts, skipped, names, notes, turns, series.span, made
+    )
+
+
+def _make_forecast(
+    series: Series, sites: list[Site], names: list[str], kind: Forecast | None, step_hours: float
+) -> Persistence | StatedError | None:
+    """Fill in the series' lacking forecasts, and return what each draw must still do to them."""
+    lacking = np.array([site.forecast is None for site in sites])
+    if not lacking.any():
+        return None
+    forecast, actual = series.values[:, 0], series.values[:, 1]
+    if kind is None or kind == "persistence":
+        samples_per_day = max(round(DAY_MINUTES / series.interval_minutes), 1)
+        forecast[:, lacking] = mean_of_days_before(actual[:, lacking], samples_per_day)
+        series.notes.append(
+            f"The forecast for {listing(list(dict.fromkeys(np.array(names)[lacking].tolist())))} "
+            f"is made from the {DAYS_BEFORE} days before each episode, so none starts on the "
+            "first day. scenario.forecast can also be exact, or an error such as 0.2."
+        )
+        return Persistence(samples_per_day, lacking)
+    forecast[:] = actual
+    if kind == "exact":
+        return None
+    return StatedError(kind, step_hours, np.array([sites.index(site) for site in sites]))
 
 
 def _assign_sites(
-    file: WeatherTable, units: tuple[str, ...], named: Mapping[str, str]
-) -> dict[str, str]:
+    file: WeatherTable, units: tuple[str, ...], named: Mapping[str, str | Site]
+) -> tuple[dict[str, str], list[Site]]:
+    """Return the name of each unit's site, and the sites in the units' order."""
     if not units:
         raise InputError(
             "scenario.file: the feeder has no renewable unit for this weather to act on. "
             "Add one under feeder.renewables, or choose another scenario."
         )
-    in_order = list(file.sites)
-    sites = {unit: in_order[number % len(in_order)] for number, unit in enumerate(units)}
-    for unit, site in named.items():
-        if unit not in units:
-            raise InputError(f"scenario.sites: no renewable unit {unit}. {suggestion(unit, units)}")
-        if column_key(site) not in file.sites:
+    for unit in named.keys() - {*units, EVERY_OTHER_UNIT}:
+        known = suggestion(unit, [*units, EVERY_OTHER_UNIT])
+        raise InputError(f"scenario.sites: no renewable unit {unit}. {known}")
+    own, names, sites = list(file.contents.sites), {}, []
+    for number, unit in enumerate(units):
+        key = unit if unit in named else EVERY_OTHER_UNIT
+        if key not in named and not own:
+            if not named:
+                raise no_site_error(file.table)
             raise InputError(
-                f"scenario.sites.{unit}: {file.table.source} has no site {site}. "
-                f"{suggestion(site, in_order)}"
+                f"scenario.sites: {unit} has no site. Describe one for it, or for "
+                f"{EVERY_OTHER_UNIT}, which stands for every unit that is not named."
             )
-        sites[unit] = column_key(site)
-    return sites
+        names[unit], site = _site(file, key, named[key] if key in named else own[number % len(own)])
+        sites.append(site)
+    return names, sites
+
+
+def _site(file: WeatherTable, key: str, given: str | Site) -> tuple[str, Site]:
+    """Return a site and its name. Text names one of the file's sites, or a column per unit."""
+    table, own = file.table, file.contents.sites
+    if isinstance(given, Site):
+        return " ".join([*given.rows, table.titles[table.column(given.actual)]]), given
+    if column_key(given) in own:
+        return column_key(given), own[column_key(given)]
+    if table.find(given) is None:
+        known = suggestion(given, own or table.titles)
+        raise InputError(f"scenario.sites.{key}: {table.source} has no site {given}. {known}")
+    return _site(file, key, Site(actual=given))
 
 
 def _windows(
-    series: Series, length: int, start_hour: int | None
+    series: Series, length: int, start_hour: int | None, past: int
 ) -> tuple[dict[Split, Indices], int, Indices]:
     """Return where each split's windows start, how many others had a gap, and each start's turn.
 
     A window lies within one turn: a week, or as many weeks as the horizon needs. Turns count
     from the first day, whatever the gaps, so a choice of sites moves no week to another split.
+    No window starts within the first `past` samples.
     """
     interval = series.interval_minutes
     turn_minutes = WEEK_MINUTES * math.ceil(length * interval / WEEK_MINUTES)
@@ -128,10 +201,11 @@ def _windows(
     minute = series.first_minute + first * interval
     turn = minute // turn_minutes
     fits = turn == (minute + (length - 1) * interval) // turn_minutes
+    fits &= first >= past
     if start_hour is None:
         fits &= minute % 60 < interval
     else:
-        fits &= (minute - 60 * start_hour) % DAY_MINUTES < interval
+        fits &= (minute + series.clock_change[first] - 60 * start_hour) % DAY_MINUTES < interval
     gaps_before = np.concatenate([[0], np.isnan(series.values).any(axis=(1, 2)).cumsum()])
     whole = gaps_before[first + length] == gaps_before[first]
     owner = np.array(TURNS)[turn % len(TURNS)]

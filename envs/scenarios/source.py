@@ -1,17 +1,20 @@
 """Scenarios: the weather and the outages that an episode meets."""
 
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol, Self
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 
 from envs.arrays import Array, Indices, Mask
 from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
-from envs.scenarios.measured import measured_weather
+from envs.readers.weather.sites import Site
+from envs.scenarios.measured import Forecast, measured_weather
 from envs.scenarios.splits import SPLITS, Split
 from envs.settings import Settings
 
@@ -49,10 +52,49 @@ class ScenarioSettings(Settings):
     bias: tuple[NonNegativeFloat, NonNegativeFloat] = (0.6, 1.1)  # a uniform range
     factor: tuple[NonNegativeFloat, NonNegativeFloat] = (0.75, 1.25)
     lull_probability: float = Field(0, ge=0, le=1)  # that all output stops for 1 to 6 steps
-    file: str | None = None  # measured forecast and actual series, in place of the above
-    sites: dict[str, str] = Field(default_factory=dict)  # renewable unit -> site in the file
+    file: str | None = None  # measured output, in place of the above
+    sites: dict[str, str | Site] = Field(default_factory=dict)  # renewable unit -> site in the file
     start_hour: int | None = Field(None, ge=0, le=23)  # of measured windows; default: any
+    timezone: str | None = None  # the site's, such as Europe/Brussels
+    forecast: Forecast | None = None  # to make; a figure is its error a day ahead
     outages: tuple[Outage, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_file_is_measured_weather(cls, values: Any) -> Any:
+        is_renamed = isinstance(values, dict) and values.get("name") == "uncertain"
+        return values | {"name": "measured"} if is_renamed and values.get("file") else values
+
+    @field_validator("sites", mode="before")
+    @classmethod
+    def _parse_descriptions(cls, sites: Any) -> Any:
+        """A fault within a description is named, where the union would only ask for text."""
+        if not isinstance(sites, dict):
+            return sites
+        return {
+            unit: Site.parse(site, f"{unit}.") if isinstance(site, dict) else site
+            for unit, site in sites.items()
+        }
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_a_zone(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
+        try:
+            return ZoneInfo(name).key
+        except (KeyError, ValueError, OSError):
+            near = get_close_matches(name.title(), available_timezones(), n=1, cutoff=0.5)
+            example = next(iter(near), "Europe/Brussels")
+            raise ValueError(f"no such zone. Give a name such as {example}") from None
+
+    @field_validator("forecast", mode="before")
+    @classmethod
+    def _is_a_forecast(cls, value: Any) -> Any:
+        is_error = type(value) in (int, float) and 0 <= value <= 1
+        if not is_error and value not in (None, "persistence", "exact"):
+            raise ValueError("give persistence, exact, or an error from 0 to 1 such as 0.2")
+        return value
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -62,7 +104,7 @@ class ScenarioSettings(Settings):
             raise ValueError("measured weather needs a table; add scenario.file=FILE")
         synthetic, measured = (
             ("shape", "bias", "factor", "lull_probability"),
-            ("sites", "start_hour"),
+            ("sites", "start_hour", "timezone", "forecast"),
         )
         for key in measured if self.file is None else synthetic:
             if getattr(self, key) != type(self).model_fields[key].get_default(
@@ -177,7 +219,14 @@ def build_source(feeder: Feeder, settings: ScenarioSettings) -> ScenarioSource:
         hours = np.arange(feeder.rules.steps, dtype=float) * feeder.rules.step_hours
         weather = SyntheticWeather(settings, hours, len(feeder.renewables))
     else:
-        weather = measured_weather(Path(settings.file), feeder, settings.sites, settings.start_hour)
+        weather = measured_weather(
+            Path(settings.file),
+            feeder,
+            settings.sites,
+            settings.start_hour,
+            settings.timezone,
+            settings.forecast,
+        )
     return ScenarioSource(feeder, weather, settings.outages)
 
 

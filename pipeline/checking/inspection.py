@@ -75,6 +75,14 @@ def inspect_feeder(case: BaseCase, source: ScenarioSource, firm: Sequence[OwnUni
             "windows": {split: len(starts) for split, starts in weather.starts.items()},
             "skipped_windows": weather.skipped,
             "sites": dict(weather.sites),
+            "span": weather.span,
+            "output": {
+                site: {
+                    "peak": float(np.nanmax(actual)),
+                    "hours_a_day": 24 * float(np.nanmean(actual)),
+                }
+                for site, actual in zip(weather.sites.values(), weather.values[:, 1].T, strict=True)
+            },
         }
         report["notes"] += weather.notes
     return report
@@ -140,6 +148,9 @@ def _island_rows(report: Report) -> list[tuple[str, str]]:
     rows.append(("Energy", f"{supply:,.0f} kWh for {demand:,.0f} demanded ({supply / demand:.0%})"))
     if weather := report.get("weather"):
         windows = ", ".join(f"{count:,} {split}" for split, count in weather["windows"].items())
+        rows.append(("Weather", weather["span"]))
+        template = "{}: a peak of {peak:.2f}, and {hours_a_day:.3f} hours of rated output a day"
+        rows += [("Output", template.format(s, **each)) for s, each in weather["output"].items()]
         rows.append(("Windows", f"{windows}; {weather['skipped_windows']:,} skipped for gaps"))
         rows.append(("Sites", ", ".join(f"{u}: {site}" for u, site in weather["sites"].items())))
     return rows

@@ -53,6 +53,8 @@ def compose(arguments: Sequence[str], schema: type[Config]) -> dict[str, Any]:
         else:
             overrides.append(f"++{key}={value}")
 
+    if texts.get("scenario.file"):  # in place of any scenario that the feeder would choose
+        picks.setdefault("scenario", "measured")
     values = _run_hydra(schema.primary, [f"{g}='{name}'" for g, name in picks.items()] + overrides)
     for key, text in texts.items():
         group, _, leaf = key.rpartition(".")

@@ -9,6 +9,7 @@ from envs.grid import feeder_settings as settings
 from envs.readers import read_load_profile, read_network
 from envs.readers.networks.tabular.columns import LINE_COLUMNS, LOAD_COLUMNS
 from envs.readers.weather.series import read_weather
+from envs.readers.weather.sites import Site
 from envs.scenarios.source import Outage
 from tests.networks import voltages, write_tables
 
@@ -19,6 +20,7 @@ MODELS = (
     settings.StorageSettings,
     settings.RenewableSettings,
     Outage,
+    Site,
 )
 
 
@@ -36,4 +38,5 @@ def test_the_example_tables_are_read(tmp_path):
     multipliers = read_load_profile(tmp_path / "profile.csv", ["Dock", "Village"], 3)
     assert multipliers[2].tolist() == [0.2, 1.1]
     (tmp_path / "weather.csv").write_text(weather)
-    assert read_weather(tmp_path / "weather.csv").series(["pv"]).values[1, 1] == 0.3
+    file = read_weather(tmp_path / "weather.csv")
+    assert file.series([file.contents.sites["pv"]]).values[1, 1] == 0.3

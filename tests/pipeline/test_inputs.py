@@ -1,5 +1,7 @@
 """`check` on made-up files in common layouts. pandapower gave the networks' figures."""
 
+import shlex
+
 import pytest
 
 from tests.networks import INPUTS
@@ -49,3 +51,47 @@ def test_one_key_makes_them_devices_or_leaves_them_off(check, choice, units):
     assert report["supply"]["renewables"]["rated_kw"] == 50 * len(units)
     assert report["demand_kwh"] == pytest.approx(38 * 24)
     assert "firm" not in " ".join(report["warnings"])
+
+
+def weather(name):
+    return "+feeder=36", f"scenario.file={INPUTS}/weather-{name}/weather.csv"
+
+
+def test_a_spare_forecast_column_gets_a_note(check):
+    report = check(*weather("spare-forecast-column"), "scenario=measured", "format=json")
+    assert report["weather"]["span"] == "504 rows, 60 minutes apart, from 2022-05-01 22:00 UTC"
+    assert list(report["weather"]["output"]) == ["pv"]
+    assert "Columns of weather.csv not used: Latest forecast." in report["notes"]
+
+
+def test_times_in_separate_columns(check):
+    assert "504 rows, 60 minutes apart, from 2022-05-02 00:00" in check(
+        *weather("year-month-day-hour")
+    )
+
+
+def test_a_range_is_no_offset(check):
+    message = check(*weather("time-range-as-offset"), code=2)
+    assert "too little data" in message
+    assert "100 rows, 15 minutes apart" in message
+
+
+RATED = "a peak of 0.75, and 5.697 hours of rated output a day"
+
+
+@pytest.mark.parametrize("name", ["pvwatts", "ninja"])
+def test_downloads_are_rated_from_their_headers(check, name):
+    text = check(*weather(name))
+    assert text.count("\nOutput") == 1
+    assert f"pv: {RATED}" in text
+    assert "made from the 7 days before" in text
+
+
+def test_a_file_replaces_the_scenario_that_a_feeder_chooses(check):
+    assert RATED in check("+feeder=solar_island", weather("pvwatts")[1])
+
+
+def test_a_logger_is_shown_the_line_to_type(check):
+    (line,) = shlex.split(check(*weather("site-logger"), code=2).splitlines()[1])
+    assert line == 'scenario.sites={all: {actual: "Roof array [kW]", rating: 90}}'
+    assert RATED in check(*weather("site-logger"), line.replace("90", "120 kW"))

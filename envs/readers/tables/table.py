@@ -13,7 +13,7 @@ from typing import NamedTuple, SupportsIndex
 import numpy as np
 
 from envs.arrays import Array
-from envs.errors import InputError
+from envs.errors import InputError, suggestion
 from envs.readers.tables import workbook
 from envs.readers.tables.numerals import AMBIGUOUS, decimal_marks, parse_number
 from envs.readers.text import listing, quoted, read_text, too_large
@@ -75,6 +75,15 @@ class Table:
                 f"{self.source}: no column {names[0]}; the header has {self.header}. "
                 "Add it, or rename the column that holds it."
             )
+        return column
+
+    def column(self, title: str) -> int:
+        """Return the column that a user names: exactly, or else as `find` does."""
+        if self.titles.count(title) == 1:
+            return self.titles.index(title)
+        column = self.find(title)
+        if column is None:
+            raise InputError(f"{self.source}: no column {title}. {suggestion(title, self.titles)}")
         return column
 
     def only(self, rows: Sequence[int]) -> "Table":
@@ -206,11 +215,14 @@ def _split(path: Path, text: str, delimiter: str, strict: bool) -> Iterator[list
 
 def _find_header(rows: Iterable[list[str]], is_known: Callable[[str], bool]) -> _Header:
     head = [(i, row) for i, row in enumerate(islice(rows, HEADER_WITHIN_ROWS)) if any(row)]
-    keys = [(i, [column_key(cell) for cell in row]) for i, row in head]
-    headers = [
-        _Header(sum(map(is_known, row)), sum(key[:1].isalpha() for key in row), i)
-        for i, row in keys
-    ]
+    headers, width_above = [], 0
+    for number, row in head:
+        cells = list(filter(None, map(str.strip, row)))
+        holds_units = width_above >= len(cells) and all(map(UNIT.fullmatch, cells))
+        keys = [column_key(cell) for cell in cells if len(cells) > 1 and not holds_units]
+        words = sum(key[:1].isalpha() for key in keys)
+        headers.append(_Header(sum(map(is_known, keys)), words, number))
+        width_above = len(cells)
     return max(headers, key=lambda header: header[:2], default=_Header(0, 0, 0))
 
 
@@ -243,7 +255,7 @@ def _table(
     width, rows, numbers = len(titles), [], []
     max_rows = min(max_rows, workbook.MAX_CELLS // width)
     for number, row in chain(below, filled):
-        if (header.known or width > 1) and any(row[width:]):
+        if width > 1 and any(row[width:]):
             raise InputError(
                 f"{source}, row {number}: more cells than the header's {width}. Give each "
                 "column a title, and put quotation marks around a cell that holds a comma."

@@ -1,4 +1,4 @@
-"""A table of forecast and actual renewable output, put on an even time grid."""
+"""A table of renewable output, and perhaps of its forecast, put on an even time grid."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,97 +9,169 @@ import numpy as np
 
 from envs.arrays import Array, Indices
 from envs.errors import InputError
-from envs.readers.tables.table import Table, column_key, read_table
-from envs.readers.weather.times import DAY_MINUTES, is_time_key, read_minutes
+from envs.readers.tables.numerals import parse_number
+from envs.readers.tables.table import MISSING, Table, column_key, read_table
+from envs.readers.text import listing
+from envs.readers.weather.advice import row_choices, select_rows
+from envs.readers.weather.output import per_unit, rating_column
+from envs.readers.weather.sites import KINDS, Contents, Site, find_sites, is_output_key
+from envs.readers.weather.stamps import DAY_MINUTES, split
+from envs.readers.weather.times import Times, is_time_key, read_times
+from envs.readers.weather.zones import as_datetime, clock_offsets
 
-KINDS = ("forecast", "actual")
-MARGIN = 0.1  # beyond 0 to 1: an idle unit draws a little, and a cold panel beats its rating
 MAX_SAMPLES = 2_000_000
+SUMMARIES = ("total", "sum", "average", "mean", "min", "max")
+OTHER_FORMATS = {
+    ".epw": "an EPW file holds irradiance and wind speed, not a plant's output. Download the "
+    "output for your site from PVWatts, PVGIS or Renewables.ninja",
+    ".json": "JSON is not read. Download the series as CSV",
+}
 
 
 class Series(NamedTuple):
     """Evenly spaced samples. Each holds from its own time until the next one's."""
 
-    values: Array  # (samples, KINDS, sites), per unit; NaN in a gap
+    values: Array  # (samples, KINDS, sites), per unit; NaN in a gap, and for a lacking forecast
     first_minute: int  # after midnight
     interval_minutes: int
+    clock_change: Indices  # by sample: the minutes that the clocks have gained since the first
+    span: str  # the rows, their interval and their start, in words
     notes: list[str]
+
+
+class _Rows(NamedTuple):
+    """The rows of one or more sites."""
+
+    table: Table
+    times: Times
+    interval_minutes: int
 
 
 @dataclass(frozen=True)
 class WeatherTable:
-    """A weather file whose sites are known, and whose figures are not yet read."""
+    """A weather file whose own sites are known, and whose figures are not yet read."""
 
     table: Table
-    sites: dict[str, tuple[int, ...]]  # each site's columns, in the order of KINDS
+    contents: Contents
 
-    def series(self, sites: Sequence[str]) -> Series:
-        """Read these sites. A gap or a fault in another site's column does not matter."""
+    def series(self, sites: Sequence[Site], timezone: str | None = None) -> Series:
+        """Read these sites. A gap or a fault in another column does not matter."""
         table = self.table
-        minutes, time_columns = read_minutes(table)
-        slots, interval = _slots(table, minutes, time_columns[0])
-        values = np.full((slots.max() + 1, len(KINDS), len(sites)), np.nan)
-        for number, site in enumerate(sites):
-            for kind, column in enumerate(self.sites[site]):
-                values[slots, kind, number] = _per_unit(table, column)
-        used = time_columns + [column for site in sites for column in self.sites[site]]
-        notes = table.notes + table.unused(used)
+        groups = {
+            rows: self._rows([site for site in sites if site.rows == rows], timezone)
+            for rows in dict.fromkeys(site.rows for site in sites)
+        }
+        _, times, interval = next(iter(groups.values()))
+        minutes = np.unique(np.concatenate([group.times.minutes for group in groups.values()]))
+        first = int(minutes[0])
+        even = all(group.interval_minutes == interval for group in groups.values())
+        if not even or ((minutes - first) % interval).any():
+            raise InputError(f"{table.source}: the sites' rows keep different intervals. Use one.")
+        if (minutes[-1] - first) // interval >= MAX_SAMPLES:
+            own, order = groups[sites[0].rows].table, np.argsort(times.minutes)
+            raise InputError(
+                f"{table.source}: rows {own.row_numbers[order[0]]} and "
+                f"{own.row_numbers[order[-1]]} lie more than the limit of {MAX_SAMPLES:,} "
+                "intervals apart. Check their times, or save a shorter period."
+            )
+        grid = np.arange(first, minutes[-1] + 1, interval)
+
+        read, used = {}, list[int | None](times.columns.used)
+        for site in dict.fromkeys(sites):
+            group, read[site] = groups[site.rows], np.full((len(grid), len(KINDS)), np.nan)
+            slots = (group.times.minutes - first) // interval
+            for kind, title in enumerate((site.forecast, site.actual)):
+                if title is not None:
+                    read[site][slots, kind] = per_unit(group.table, site, title, interval)
+                    used += [table.column(title), rating_column(table, site.rating)]
+        values = np.stack([read[site] for site in sites], axis=2)
+
+        notes = table.notes + table.unused(used) + times.notes
+        if any(site.actual == own.actual for site in sites for own in self.contents.sites.values()):
+            notes += self.contents.notes
         if clipped := int(((values < 0) | (values > 1)).sum()):
             notes.append(f"{clipped:,} weather values just outside 0 to 1 were clipped.")
-        return Series(np.clip(values, 0, 1), int(minutes.min() % DAY_MINUTES), interval, notes)
+        offsets = clock_offsets(grid, times.zone) if times.zone else np.zeros_like(grid)
+        start = first + int(offsets[0])
+        span = f"{len(minutes):,} rows, {interval} minutes apart{_since(start, times)}"
+        return Series(
+            np.clip(values, 0, 1), start % DAY_MINUTES, interval, offsets - offsets[0], span, notes
+        )
+
+    def _rows(self, sites: Sequence[Site], timezone: str | None) -> _Rows:
+        """Read the times of sites that share their rows."""
+        table = select_rows(self.table, sites[0].rows)
+        if len(table.rows) < 2:
+            choices = listing([" ".join(choice) for choice in row_choices(self.table)], 24)
+            raise InputError(
+                f"{table.source}: no series has {' and '.join(sites[0].rows)} in its rows. "
+                + (f"Choose from: {choices}." if choices else "Leave out the site's key rows.")
+            )
+        times = read_times(table, timezone or self.contents.timezone, self.contents.in_utc)
+        columns = [table.column(site.actual) for site in sites]
+        for row in np.flatnonzero(times.skipped):
+            if any(table.rows[row][column].casefold() not in MISSING for column in columns):
+                raise table.error(
+                    row, times.columns.used[-1],
+                    f", a time that the clocks of {times.zone} skip. Remove the row; or if the "
+                    "file's clock has no summer time, give scenario.timezone=UTC.",
+                )  # fmt: skip
+        if times.skipped.any():
+            table = table.only(np.flatnonzero(~times.skipped).tolist())
+            times = times._replace(minutes=times.minutes[~times.skipped])
+        return _Rows(table, times, _interval(table, times))
 
 
 def read_weather(path: Path) -> WeatherTable:
-    """Read a table with a time axis and, for each site, SITE_forecast and SITE_actual."""
+    """Read a table with a time axis, and find the sites that it describes."""
+    if path.suffix.lower() in OTHER_FORMATS:
+        raise InputError(f"{path}: {OTHER_FORMATS[path.suffix.lower()]}.")
     table = read_table(
-        path, lambda key: is_time_key(key) or _site(key) is not None, "weather", MAX_SAMPLES
+        path, lambda key: is_time_key(key) or is_output_key(key), "weather", MAX_SAMPLES
     )
-    found = [_site(column_key(title)) for title in table.titles]
-    sites = {
-        site: tuple(table.require(f"{site}_{kind}".lstrip("_"), kind + site) for kind in KINDS)
-        for site in found
-        if site is not None
-    }
-    if not sites:
-        raise InputError(
-            f"{table.source}: no site; the header has {table.header}. "
-            "Give each site two columns, such as wind_forecast and wind_actual."
-        )
-    if len(table.rows) < 2:
+    end = len(table.rows)
+    while end and _is_footer(table.rows[end - 1]):
+        end -= 1
+    if end < 2:
         raise InputError(f"{table.source}: too little data. Give three weeks or more.")
-    return WeatherTable(table, sites)
+    table = table.only(range(end))
+    return WeatherTable(table, find_sites(table))
 
 
-def _site(key: str) -> str | None:
-    for kind in KINDS:
-        if key.endswith(kind):
-            return key.removesuffix(kind)
-        if key.startswith(kind):
-            return key.removeprefix(kind)
-    return None
+def _is_footer(row: list[str]) -> bool:
+    """Say whether a row is a legend or a summary."""
+    first = next(filter(None, row))
+    if not first.lstrip("#*( ")[:1].isalpha() or any(split(cell)[1] for cell in row):
+        return False
+    return column_key(first).startswith(SUMMARIES) or all(parse_number(c) is None for c in row)
 
 
-def _per_unit(table: Table, column: int) -> Array:
-    values = table.numbers(column, default=np.nan)
-    for row in np.flatnonzero((values < -MARGIN) | (values > 1 + MARGIN)):
-        raise table.error(
-            row, column,
-            ", which is not per unit. Divide kW or MW by the site's rating, and percent by 100, "
-            "to give 0 to 1; leave a missing value empty.",
-        )  # fmt: skip
-    return values
+def _since(minute: int, times: Times) -> str:
+    if len(times.columns.used) == 1 and not times.columns.has_year:
+        return ""
+    spelling = "%Y-%m-%d %H:%M" if times.columns.has_year else "%d %B %H:%M"
+    clock = f" in {times.zone}" if times.zone else " UTC" * times.in_utc
+    return f", from {as_datetime(minute):{spelling}}{clock}"
 
 
-def _slots(table: Table, minutes: Indices, column: int) -> tuple[Indices, int]:
-    """Return each row's place on the grid, and the grid's interval: the commonest one."""
-    order = np.argsort(minutes, kind="stable")
-    gaps = np.diff(minutes[order])
+def _interval(table: Table, times: Times) -> int:
+    """Return the commonest interval between rows; every other must be a multiple of it."""
+    order, column = np.argsort(times.minutes, kind="stable"), times.columns.used[-1]
+    gaps = np.diff(times.minutes[order])
     for gap in np.flatnonzero(gaps == 0):
-        raise table.error(
-            order[gap + 1], column,
-            f", the same minute as row {table.row_numbers[order[gap]]}. Remove one. If clocks went "
-            "back, give UTC or offsets; if hours start again each day, count on from 24.",
-        )  # fmt: skip
+        cure = (
+            "Remove one. If clocks went back, give the zone, as in "
+            "scenario.timezone=Europe/Brussels; if hours start again each day, count on from 24."
+        )
+        if choices := row_choices(table):
+            cure = (
+                f"The rows are of {listing([' '.join(choice) for choice in choices], 24)}. Choose "
+                f"one in scenario.sites, as with rows: [{', '.join(choices[0])}]."
+            )
+        same = f", the same minute as row {table.row_numbers[order[gap]]}. {cure}"
+        raise table.error(order[gap + 1], column, same)
+    if not len(gaps):
+        raise InputError(f"{table.source}: too little data. Give three weeks or more.")
     lengths, counts = np.unique(gaps, return_counts=True)
     interval = int(lengths[counts.argmax()])
     for gap in np.flatnonzero(gaps % interval):
@@ -108,11 +180,4 @@ def _slots(table: Table, minutes: Indices, column: int) -> tuple[Indices, int]:
             f", {gaps[gap]} minutes after row {table.row_numbers[order[gap]]}, where rows are "
             f"mostly {interval} minutes apart. Resample the series to one interval.",
         )  # fmt: skip
-    slots = (minutes - minutes.min()) // interval
-    if slots.max() >= MAX_SAMPLES:
-        raise InputError(
-            f"{table.source}: rows {table.row_numbers[order[0]]} and "
-            f"{table.row_numbers[order[-1]]} lie more than the limit of {MAX_SAMPLES:,} intervals "
-            "apart. Check their times, or save a shorter period."
-        )
-    return slots, interval
+    return interval

@@ -47,12 +47,15 @@ def dataset_key(
 
 
 def _as_json(value: Any) -> Any:
-    if isinstance(value, ScenarioSettings) and value.shape == "wind":
-        return value.model_dump(exclude={"shape"})  # stored keys were made without this field
+    # Stored keys were made without the later fields, so those count only where they act.
+    if isinstance(value, ScenarioSettings):
+        idle = {"timezone", "forecast", *["shape"] * (value.shape == "wind")}
+        return value.model_dump(exclude=idle)
     if isinstance(value, Settings):
         return value.model_dump()
     if is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in fields(value) if field.compare}
+        parts = {field.name: getattr(value, field.name) for field in fields(value) if field.compare}
+        return {name: part for name, part in parts.items() if part is not None}
     return value.tolist()
 
 

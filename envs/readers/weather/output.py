@@ -1,0 +1,64 @@
+"""A site's columns as output per unit of its rating."""
+
+import re
+
+import numpy as np
+
+from envs.arrays import Array
+from envs.errors import InputError
+from envs.readers.tables.numerals import AMBIGUOUS, parse_number
+from envs.readers.tables.table import Table
+from envs.readers.weather.advice import line_to_type
+from envs.readers.weather.sites import MARGIN, UNIT, Site, unit_of
+
+LEAST_PEAK = 0.005  # of the rating; below it, the rating is in a unit a thousand times too small
+
+
+def per_unit(table: Table, site: Site, title: str, interval_minutes: int) -> Array:
+    """Return one of a site's columns over its rating; NaN where a figure is missing."""
+    column = table.column(title)
+    values = table.numbers(column, default=np.nan)
+    if site.rating is None:
+        for row in np.flatnonzero((values < -MARGIN) | (values > 1 + MARGIN)):
+            raise table.error(
+                row, column,
+                ", which is not per unit. Leave a missing value empty. If the column is in W, kW "
+                f"or MW, it needs a rating. {line_to_type(table, site)}",
+            )  # fmt: skip
+        return values
+
+    watts, is_energy = unit_of(table.titles[column])
+    rating, rating_watts = _rating(table, site.rating)
+    values *= (watts / rating_watts if watts and rating_watts else 1) / rating
+    values *= 60 / interval_minutes if is_energy else 1
+    cure = "Check the rating; without a unit, or if the title states none, it is in the column's."
+    for row in np.flatnonzero((values < -MARGIN) | (values > 1 + MARGIN)):
+        raise table.error(row, column, f", which is {values[row]:.3g} times the rating. {cure}")
+    if 0 < (peak := np.nanmax(values, initial=0)) < LEAST_PEAK:
+        raise InputError(f"{table.source}: {title} peaks at {peak:.2g} of the rating. {cure}")
+    return values
+
+
+def rating_column(table: Table, rating: str | None) -> int | None:
+    """Return the column that a rating names, unless it is a figure."""
+    return None if rating is None or _figure(rating) is not None else table.column(rating)
+
+
+def _figure(rating: str) -> float | None:
+    return parse_number(re.sub(f"{UNIT.pattern}$", "", rating, flags=re.IGNORECASE).strip())
+
+
+def _rating(table: Table, rating: str) -> tuple[Array | float, float | None]:
+    """Return the rating, for all rows or for each, and the watts in its unit if it states one."""
+    column = rating_column(table, rating)
+    if column is not None:
+        values = table.numbers(column, default=np.nan)
+        return np.where(values > 0, values, np.nan), unit_of(table.titles[column])[0]
+    figure, (watts, is_energy) = _figure(rating), unit_of(rating)
+    separated = "," in rating and AMBIGUOUS.match(rating)
+    if figure is None or figure <= 0 or is_energy or separated:
+        raise InputError(
+            f"scenario.sites: the rating is {rating}. Give a positive power, such as 1200 or "
+            "1.2 MW, or the title of a column."
+        )
+    return figure, watts
