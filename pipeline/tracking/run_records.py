@@ -62,6 +62,8 @@ def test_row(summary: Summary) -> Row:
         "inaccurate_solves": summary.inaccurate_solves,
         "failed_solves": summary.failed_solves,
     }
+    if summary.difference is not None:
+        figures["difference"] = summary.difference.value
     return now({f"test/{key}": value for key, value in figures.items()})
 
 
