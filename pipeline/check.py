@@ -7,8 +7,7 @@ usage: python -m pipeline.check [key=value ...]
   network=FILE       check a network without devices instead: a MATPOWER case (.m), pandapower
                      JSON, a CSV table or an xlsx workbook, or a folder of tables
   base_kv=12.47      the network's line-to-line voltage, if its tables give none
-  scenario=measured scenario.file=FILE
-                     also read this weather table, and count its windows
+  scenario.file=FILE also read this weather table, and count its windows
   format=json        print only JSON (default: text)
   draw=FILE.png      draw the feeder, coloured by voltage (.png, .svg or .pdf)
 

@@ -86,7 +86,9 @@ def natural_order(name: str) -> tuple[list[int | str], str]:
 
 
 def loosely(name: str) -> str:
-    """Undo what typing and spreadsheets do to a name: Bus A, bus a; 007, 7, 7.0."""
+    """Undo what typing and spreadsheets do to a name: Bus A, bus a; 007, 7, 7.0, 7E+00."""
+    if re.fullmatch(r"[0-9](?:\.[0-9]+)?[eE]\+0[0-9]", name) and float(name).is_integer():
+        return str(int(float(name)))
     number = re.fullmatch(r"0*([0-9]+)(?:[.,]0+)?", name)
     return number[1] if number else " ".join(unicodedata.normalize("NFC", name).casefold().split())
 

@@ -94,7 +94,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"{path}, line {line}: {error.problem}. Correct the YAML.") from None
+        cure = "Use spaces, not tabs" if r"'\t'" in str(error.problem) else "Correct the YAML"
+        raise InputError(f"{path}, line {line}: {error.problem}. {cure}.") from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{path}: {str(error).splitlines()[0]}. Correct the YAML.") from None
     if not isinstance(node, dict):

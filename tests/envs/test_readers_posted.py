@@ -37,6 +37,7 @@ def expected(tmp_path_factory):
         "Bus i,Bus j,Rij,Xij,Load (kW),Load (kvar)",
         "node1,node2,Resistance R [ohm],Reactance X [ohm],kW,kVAr",
         "Start,End,R,X,Active load at receiving end (kW),Reactive load at receiving end (kvar)",
+        "Sending,Receiving,R (ohm),X,P (kW),Q\nBus,Bus,ohm,ohm,kW,kvar",
         "From,To,R,X,P,Q\n,,(ohm),(ohm),kW,kVAr",
         "From,To,R (ohm),X (ohm),Load at the far end,\n,,,,P (kW),Q (kvar)",
     ],
@@ -58,6 +59,7 @@ LAYOUTS = {
     "1,2,0.2,0.1,,1,0,0\n2,3,0.5,0.3,,2,140,105\n2,4,0.6,0.4,,3,80,60\n,,,,,4,200,150\n",
     "branches and buses": {"my_branches.csv": BARE_LINES, "my_buses.csv": LOADS + "1,-,-\n"},
     "the nodes are named": {"BusData.csv": LOADS + "Total,420,315\n", "LineData.csv": BARE_LINES},
+    "numbers as names": {"lines.csv": BARE_LINES, "loads.csv": LOADS.replace("3,", "3.00E+00,")},
     "nodes by id": {"edges.csv": BARE_LINES, "nodes.csv": LOADS.replace("bus", "ID")},
     "unrelated loads beside": {"feeder.csv": BARE, "loads.csv": "bus,p_kw,q_kvar\n2,9,9\n"},
 }  # fmt: skip
@@ -81,6 +83,14 @@ def test_nodes_give_the_substation_and_the_voltage(tmp_path, slack, other):
     network = read(tmp_path, {"lines.csv": BARE_LINES, "nodes.csv": nodes}, base_kv=None)
     assert network.buses[0] == "3"
     assert set(network.base_kv) == {20}
+
+
+def test_a_first_bus_without_load_is_no_row_of_units(tmp_path):
+    files = {
+        "lines.csv": LINES.replace("1,2,", "A,2,"),
+        "loads.csv": LOADS.replace("r\n", "r\nA,,\n"),
+    }
+    assert read(tmp_path, files).load_kw.tolist() == [0, 140, 80, 200]
 
 
 def test_what_is_assumed_is_said(tmp_path):

@@ -56,6 +56,11 @@ def pvwatts_before_2022(rows):
     return [*head, *body, "Totals, , ,99999,99999"]
 
 
+def pvwatts_with_units(rows):
+    lines = pvwatts_before_2022(rows)
+    return [*lines[:4], "-,-,-,W/m^2,W", *lines[4:]]
+
+
 def pvgis(rows):
     head = ["Latitude (decimal degrees):\t50.1", "", "Slope: 35 deg. "]
     head += ["Nominal power of the PV system (c-Si) (kWp):\t2.5", "time,P,G(i),H_sun,T2m,WS10m,Int"]
@@ -79,7 +84,13 @@ def plain(rows):
 
 @pytest.mark.parametrize(
     ("layout", "site"),
-    [(pvwatts_before_2022, "pv"), (pvgis, "pv"), (ninja_wind, "wind"), (plain, "solar")],
+    [
+        (pvwatts_before_2022, "pv"),
+        (pvgis, "pv"),
+        (pvwatts_with_units, "pv"),
+        (ninja_wind, "wind"),
+        (plain, "solar"),
+    ],
 )
 def test_downloads_load_as_they_are(tmp_path, layout, site):
     weather = read(write(tmp_path, layout(series())))
@@ -163,6 +174,7 @@ NEW_YEAR, LEAP = (datetime.datetime(*date) for date in ((2021, 12, 20), (2024, 2
         ("Month,Day,Hour", lambda t: f"{t:%b,%d},{t.hour + 1}", NEW_YEAR),
         ("Day,Month,Time", lambda t: f"{t:%d,%m,%H:%M}", LEAP),
         ("Date,Hour", lambda t: f"{t:%Y-%m-%d,%H} - {t + HOUR:%H}", LEAP),
+        ("Date,Hour,Min", lambda t: f"{t:%Y-%m-%d,%H},{t.day}", LEAP),
         ("Date,von,bis", lambda t: f"{t:%d.%m.%Y,%H:%M},{t + HOUR:%H:%M}", LEAP),
         ("Period", lambda t: f"{t:%Y-%m-%d %H:%M}-{t + HOUR:%H:%M}", LEAP),
         ("Period", lambda t: f"{t:%Y-%m-%dT%H:%M}-05:00/{t + HOUR:%Y-%m-%dT%H:%M}-05:00", LEAP),

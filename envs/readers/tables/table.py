@@ -249,7 +249,7 @@ def _table(
     below = list(islice(filled, 1))
     if below and _continues_header(below[0][1], is_known):
         headers.append(below.pop()[1])
-        titles = [_joined(*cells) for cells in zip_longest(*headers, fillvalue="")]
+        titles = [_joined(a, b, is_known) for a, b in zip_longest(*headers, fillvalue="")]
     while not titles[-1]:
         titles.pop()
     width, rows, numbers = len(titles), [], []
@@ -269,18 +269,30 @@ def _table(
 
 
 def _is_rule(row: list[str]) -> bool:
-    """Say whether a row only draws a line, as under a Markdown table's header."""
-    return all(re.fullmatch(r"(?::?[-=]{3,}:?)?", cell) for cell in row)
+    """Say whether a row holds only dashes, as under a Markdown table's header."""
+    return all(not cell.strip("-–—=:") for cell in row)
 
 
 def _continues_header(row: list[str], is_known: Callable[[str], bool]) -> bool:
-    ends = [re.sub(r".*(?=[(\[])", "", cell) for cell in row if cell not in MISSING]  # P (kW)
-    return bool(ends) and all(UNIT.fullmatch(end) or is_known(column_key(end)) for end in ends)
+    """Say whether a row holds units or finer titles, where a row of data would hold figures."""
+    if any(re.match(r"[-+.,]*\d", cell) for cell in row):
+        return False
+    return any(
+        UNIT.fullmatch(_last_bracket(cell)) or is_known(column_key(cell)) for cell in row[1:]
+    )
 
 
-def _joined(title: str, below: str) -> str:
-    """Return a column's title from a header of two rows: the lower has a unit, or a finer title."""
-    if UNIT.fullmatch(below):
-        has_it = title and column_key(title).endswith(column_key(below)) and len(below) > 1
-        return title if has_it else f"{title} ({below.strip('()[]')})".strip()
-    return title if below in MISSING else below
+def _last_bracket(cell: str) -> str:
+    return re.sub(r".*(?=[(\[])", "", cell)
+
+
+def _joined(title: str, below: str, is_known: Callable[[str], bool]) -> str:
+    """Return a column's title from a header of two rows."""
+    unit = below.strip("()[]")
+    if below in MISSING or re.search(rf"(?<![a-z]){re.escape(unit)}\W*$", title, re.IGNORECASE):
+        return title
+    joined = f"{title} ({unit})"
+    if title and (UNIT.fullmatch(below) or is_known(column_key(joined))):
+        return joined
+    is_finer = not title or is_known(column_key(below)) or _last_bracket(below) != below
+    return below if is_finer else joined

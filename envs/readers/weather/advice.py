@@ -3,6 +3,7 @@
 import math
 import re
 import shlex
+import statistics
 
 import numpy as np
 
@@ -128,8 +129,8 @@ def _peak(table: Table, site: Site) -> float | None:
     peak = max(figures(table, column).max(initial=0) for column in columns)
     watts, is_energy = unit_of(site.actual)
     if is_energy:
-        gaps = np.diff(np.unique(read_times(table, None, False).minutes))
-        peak *= 60 / float(np.median(gaps)) if len(gaps) else 1
+        gaps = np.diff(np.unique(read_times(table, None, False).minutes)).tolist()
+        peak *= 60 / statistics.median(gaps or [60])
     if not peak or (watts is None and peak <= 1 + MARGIN):
         return None
     return math.ceil(peak) if peak > 10 else math.ceil(1000 * peak) / 1000

@@ -15,12 +15,23 @@ from envs.readers.text import listing
 from envs.readers.weather.advice import row_choices, select_rows
 from envs.readers.weather.output import per_unit, rating_column
 from envs.readers.weather.sites import KINDS, Contents, Site, find_sites, is_output_key
-from envs.readers.weather.stamps import DAY_MINUTES, split
+from envs.readers.weather.stamps import DAY_MINUTES, is_date, split
 from envs.readers.weather.times import Times, is_time_key, read_times
 from envs.readers.weather.zones import as_datetime, clock_offsets
 
 MAX_SAMPLES = 2_000_000
-SUMMARIES = ("total", "sum", "average", "mean", "min", "max")
+SUMMARIES = (
+    "total",
+    "totals",
+    "sum",
+    "summe",
+    "average",
+    "mean",
+    "min",
+    "minimum",
+    "max",
+    "maximum",
+)
 OTHER_FORMATS = {
     ".epw": "an EPW file holds irradiance and wind speed, not a plant's output. Download the "
     "output for your site from PVWatts, PVGIS or Renewables.ninja",
@@ -140,10 +151,10 @@ def read_weather(path: Path) -> WeatherTable:
 
 def _is_footer(row: list[str]) -> bool:
     """Say whether a row is a legend or a summary."""
-    first = next(filter(None, row))
-    if not first.lstrip("#*( ")[:1].isalpha() or any(split(cell)[1] for cell in row):
+    if any(split(cell)[1] for cell in row):
         return False
-    return column_key(first).startswith(SUMMARIES) or all(parse_number(c) is None for c in row)
+    is_summary = any(column_key(cell) in SUMMARIES for cell in row)
+    return is_summary or not any(is_date(cell) or parse_number(cell) is not None for cell in row)
 
 
 def _since(minute: int, times: Times) -> str:

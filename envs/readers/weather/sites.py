@@ -15,7 +15,7 @@ from envs.settings import Settings
 KINDS = ("forecast", "actual")
 MARGIN = 0.1  # beyond 0 to 1: an idle unit draws a little, and a cold panel beats its rating
 WATTS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
-UNIT = re.compile(r"(?<![a-z])([kmg]?)w(?:(h)|p|ac|dc)?(?![a-z/])", re.IGNORECASE)
+UNIT = re.compile(r"(?<![a-z])(k ?|[mg]?)w(?:(h)|p|ac|dc)?(?![a-z/])", re.IGNORECASE)
 RENEWABLE = re.compile(r"(?<![a-z])pv(?![a-z])|solar|photovolt|wind|capacity.?factor", re.I)
 IRRADIANCE = re.compile(
     r"irradi|radiation|insolation|strahlung|Wh?/m|allsky|(?<![a-z])(ghi|dni|dhi|poa)(?![a-z])"
@@ -86,7 +86,7 @@ def is_output_key(key: str) -> bool:
 def unit_of(title: str) -> tuple[float | None, bool]:
     """Return the watts in the unit that a title states, and whether it is one of energy."""
     found = UNIT.findall(title)
-    return (WATTS[found[-1][0].lower()], bool(found[-1][1])) if found else (None, False)
+    return (WATTS[found[-1][0].strip().lower()], bool(found[-1][1])) if found else (None, False)
 
 
 def figures(table: Table, column: int) -> Array:
@@ -133,12 +133,13 @@ def _per_unit(table: Table, column: int) -> bool:
 def _download(table: Table) -> Contents | None:
     for service, download in DOWNLOADS.items():
         titles = [t for t in table.titles if re.fullmatch(download.column, column_key(t))]
-        stated = re.search(download.rating_kw, table.preamble)
+        stated = re.search(download.rating_kw, table.preamble, re.IGNORECASE)
         if titles and stated and (rating_kw := parse_number(stated[1].rstrip(",."))):
             rating = 1e3 * rating_kw / (unit_of(titles[0])[0] or download.watts)
             is_wind = re.search(r"\bWind\b|turbine", table.preamble) and titles[0] == "electricity"
-            zone = re.search(r"local_time in ([\w/+-]+)", table.preamble)
-            timezone = zone[1] if zone and zone[1] in available_timezones() else None
+            zone = re.search(r"local.time in ([\w/+-]+)", table.preamble.lower())
+            zones = {name.lower(): name for name in available_timezones()} if zone else {}
+            timezone = zones.get(zone[1]) if zone else None
             note = f"Read as a file from {service}: {titles[0]}, rated {rating_kw:,g} kW."
             site = Site(actual=titles[0], rating=f"{rating:e}")
             return Contents({"wind" if is_wind else "pv": site}, [note], download.in_utc, timezone)

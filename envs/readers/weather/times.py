@@ -93,6 +93,14 @@ def time_columns(table: Table) -> TimeColumns:
     candidates = [*(c for c in clocks if c in titled), hour, *clocks, *hours]
     beside = next((column for column in candidates if column is not None), None)
     minute = None if beside is None or beside in clocks else part["minute"]
+    if minute is not None and keys[minute] == "min":  # or a minimum, where no hour has two rows
+        whole = [
+            c
+            for c in (*dates[:1], part["year"], part["month"], part["day"], beside)
+            if c is not None
+        ]
+        hourly = len({tuple(row[c] for c in whole) for row in table.rows}) == len(table.rows)
+        minute = None if hourly else minute
     if dates:
         return TimeColumns(date=dates[0], clock=beside, minute=minute)
     if None not in (part["month"], part["day"], beside):
@@ -126,7 +134,7 @@ def read_times(table: Table, timezone: str | None, in_utc: bool) -> Times:
 
     titles = " ".join(table.titles[column] for column in columns.used)
     if timezone is None and columns.has_year:
-        named = [*sorted(found.zones), *re.findall(r"[WCE]ET/[WCE]EST", titles)]
+        named = [*sorted(found.zones), *re.findall(r"[WCE]ET/[WCE]EST", titles.upper())]
         timezone = next((ABBREVIATIONS[name] for name in named if name in ABBREVIATIONS), None)
         notes += [f"Times in {named[0]} follow the clocks of {timezone}."] if timezone else []
     local, offsets = np.rint(found.minutes).astype(np.int64), found.offsets
