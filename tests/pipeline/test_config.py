@@ -4,6 +4,7 @@ import sys
 import pytest
 
 from envs.errors import InputError
+from pipeline import evaluate
 from pipeline.checking.problem import read_problem
 from pipeline.cluster.placement import Node, Placement, place
 from pipeline.config.composition import choices, compose
@@ -200,3 +201,15 @@ def test_placement_fits_the_machines(settings, nodes, expected):
 def test_what_the_cluster_can_never_meet_is_refused(settings):
     with pytest.raises(InputError, match=f"cluster.{next(iter(settings))}"):
         place(ClusterSettings(**settings), [Node(2, 1), Node(2, 1)])
+
+
+def test_a_policys_bundled_feeder_brings_its_scenario_unless_one_is_named():
+    def scenario(*arguments):
+        given = evaluate.EvaluateConfig.parse(compose(arguments, evaluate.EvaluateConfig))
+        return evaluate._with_scenario_of("solar_island", given).scenario
+
+    assert (
+        scenario("scenario.bias=[1,1]") == config("scenario=solar", "scenario.bias=[1,1]").scenario
+    )
+    assert scenario("scenario=stress").name == "stress"
+    assert scenario("scenario.file=a.csv").name == "measured"
