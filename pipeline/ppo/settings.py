@@ -4,7 +4,6 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from envs.settings import MAX_EPISODES
 from solvers.learning.learner import LearnerSettings
 
 
@@ -20,7 +19,7 @@ class PpoSettings(LearnerSettings):
     critic_learning_rate: PositiveFloat = 3e-3  # of the value network; falls likewise
     violation_penalty: NonNegativeFloat = 0.1  # taken from the reward, per step and kind
     noise: PositiveFloat = 0.2  # σ of the Gaussian at the start; PPO learns it from there
-    episodes: int = Field(128, ge=2, le=MAX_EPISODES)  # in each iteration
+    episodes: int = Field(128, ge=2)  # in each iteration
     epochs: PositiveInt = 1
     minibatches: PositiveInt = 3  # in each epoch
     hidden: tuple[PositiveInt, ...] = Field((64, 64), min_length=1)  # of both networks

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from envs.settings import Settings
+from envs.settings import MAX_EPISODES, Settings
 
 if TYPE_CHECKING:  # settings must load without numba, so that a config error answers at once
     from envs.scenarios.source import ScenarioSource
@@ -23,6 +23,13 @@ class LearnerSettings(Settings):
     name: str
     iterations: int = Field(ge=1)  # calls of `Learner.iterate` in a whole run
     report_every: int = Field(ge=1)  # iterations between validations and checkpoints
+
+    @field_validator("episodes", check_fields=False)
+    @classmethod
+    def _within_the_limit(cls, episodes: int) -> int:
+        if episodes > MAX_EPISODES:
+            raise ValueError(f"it should be less than or equal to {MAX_EPISODES}")
+        return episodes
 
 
 @dataclass(frozen=True)

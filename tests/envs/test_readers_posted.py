@@ -33,6 +33,8 @@ def expected(tmp_path_factory):
         "Sending Bus,Receiving Bus,Resistance (Ω),Reactance (Ω),PL (kW),QL (kVAr)",
         "Sending end node,Receiving end node,R in ohms,X in ohms,Real power load (kW),"
         "Reactive power load (kVAR)",
+        "Sn. Nd.,Rc. Nd.,r,x,Receiving end load (kW),Receiving end load (kVAR)",
+        "source,target,R,X,Pj,Qj",
         "fbus,tbus,r,x,Pd,Qd",
         "Bus i,Bus j,Rij,Xij,Load (kW),Load (kvar)",
         "node1,node2,Resistance R [ohm],Reactance X [ohm],kW,kVAr",

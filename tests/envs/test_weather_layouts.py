@@ -79,7 +79,7 @@ def ninja_wind(rows):
 
 
 def plain(rows):
-    return [",temperature,Solar", *(f"{t:%Y-%m-%d %H:%M},0.5,{v}" for t, v in rows)]
+    return [",temperature,Solar (kW/kWp)", *(f"{t:%Y-%m-%d %H:%M},0.5,{v}" for t, v in rows)]
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def plain(rows):
         (pvgis, "pv"),
         (pvwatts_with_units, "pv"),
         (ninja_wind, "wind"),
-        (plain, "solar"),
+        (plain, "solarkwkwp"),
     ],
 )
 def test_downloads_load_as_they_are(tmp_path, layout, site):
@@ -221,6 +221,8 @@ def rated(rating):
         (table("GHI,DNI,Temperature", "500,700,9"), {}, r"this is irradiance \(GHI, DNI\)"),
         (table("G(i),H_sun,T2m,WS10m", "0.5,30,9,1"), {}, "this is irradiance"),
         (table("Solar radiation (kW/m²)", "0.5"), {}, "this is irradiance"),
+        (table("Irradiance (W/m2),PV1", "700,30"), {}, 'actual: "PV1", rating: 30'),
+        (table("pv", "0.5")[1:], {}, "it has no header"),
         (table("wind_speed", "0.9"), {}, "this is wind speed"),
         (table("pv_forecast,pv_actual", "40,50"), {}, 'forecast: "pv_forecast", rating: 50}}'),
         (table("PV (kW)", "0.5"), {}, "at what rating"),

@@ -122,6 +122,7 @@ def test_yaml_beyond_the_limits_is_refused_for_that(tmp_path, text, message):
         ("smoke", "key=value"),
         ("sweep.trials=100001", "less than or equal to 100000"),
         ("sweep.test_episodes=100001", "less than or equal to 100000"),
+        ("algo.episodes=100001", "less than or equal to 100000"),
         ("sweep.bfl.episodes=100001", "less than or equal to 100000"),
         ("sweep.finalist_seeds=101", "less than or equal to 100"),
         ("warm_start=nowhere", "No such file"),

@@ -22,10 +22,12 @@ from envs.readers.weather.sites import (
     figures,
     unit_of,
 )
+from envs.readers.weather.stamps import split
 from envs.readers.weather.times import read_times, time_columns
 
 OUTPUT = re.compile(
-    r"measured|actual|generat|product|output|yield|array|power|electricity|^P$", re.I
+    r"measured|actual|generat|product|output|yield|array|power|electricity|inverter|^P$|\bpv\d*\b",
+    re.I,
 )
 FORECAST = re.compile(r"forecast|ahead|intraday|prognos|\bP[19]0\b", re.IGNORECASE)
 CAPACITY = re.compile(r"capacity(?!.?factor)|rating|installed", re.IGNORECASE)
@@ -50,6 +52,10 @@ def no_site_error(table: Table) -> InputError:
         return InputError(
             f"{table.source}: no site; the header has {table.header}. Give it a column of output, "
             "such as wind_actual, or name one with scenario.sites."
+        )
+    if any(split(table.titles[column])[1] for column in times):
+        return InputError(
+            f"{table.source}: it has no header. Add a first row that names the columns."
         )
     outputs.sort(key=_unlikeliness)
     rest = listing([quoted(title) for title in outputs[1:]])

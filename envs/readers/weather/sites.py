@@ -15,7 +15,7 @@ from envs.settings import Settings
 KINDS = ("forecast", "actual")
 MARGIN = 0.1  # beyond 0 to 1: an idle unit draws a little, and a cold panel beats its rating
 WATTS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
-UNIT = re.compile(r"(?<![a-z])(k ?|[mg]?)w(?:(h)|p|ac|dc)?(?![a-z/])", re.IGNORECASE)
+UNIT = re.compile(r"(?<![a-z/])(k ?|[mg]?)w(?:(h)|p|ac|dc)?(?![a-z/])", re.IGNORECASE)
 RENEWABLE = re.compile(r"(?<![a-z])pv(?![a-z])|solar|photovolt|wind|capacity.?factor", re.I)
 IRRADIANCE = re.compile(
     r"irradi|radiation|insolation|strahlung|Wh?/m|allsky|(?<![a-z])(ghi|dni|dhi|poa)(?![a-z])"

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from envs.settings import MAX_EPISODES, EpisodeCount
+from envs.settings import EpisodeCount
 from solvers.learning.learner import LearnerSettings
 
 
@@ -16,7 +16,7 @@ class BflSettings(LearnerSettings):
     report_every: int = Field(default=50, ge=1)
 
     teacher: Literal["mpc", "mpc_budget", "mpc_full"] = "mpc_budget"  # the paper's is mpc
-    episodes: int = Field(64, ge=2, le=MAX_EPISODES)  # that the teacher plays, validation included
+    episodes: int = Field(default=64, ge=2)  # that the teacher plays, validation included
     episodes_per_shard: EpisodeCount = 4  # a shard is one task's work
     data_seed: int = Field(default=0, ge=0)  # of the scenarios, whatever the trial's seed
 

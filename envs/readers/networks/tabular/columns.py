@@ -34,9 +34,9 @@ KM = {
     "km": 1.0, "m": 1e-3, "mi": 1.609344, "mile": 1.609344, "miles": 1.609344,
     "ft": 0.3048e-3, "feet": 0.3048e-3, "kft": 0.3048, "1000ft": 0.3048,
 }  # fmt: skip
-BUS, NUMBER = "(?:bus|node)", "(?:no|nr|num|number|id|name)"
+BUS, NUMBER = "(?:bus|node|nd)", "(?:no|nr|num|number|id|name)"
 OF_LOAD = "(?:nominal|peak|max|maximum|total|base|load|demand|power)*"
-AT_END = f"(?:at(?:the)?(?:receiving|to)(?:end)?{BUS}?)?"
+AT_END = f"(?:(?:at(?:the)?)?(?:receiving|to)(?:end)?{BUS}?)?"
 
 
 class Spelling(NamedTuple):
@@ -57,14 +57,14 @@ def _end(words: str, marks: str, letter: str) -> Spelling:
 def _power(symbols: str, units: Mapping[str, float], partner: str) -> Spelling:
     unit_alone = f"(?=(?:in)?(?:{'|'.join(units)})$)"
     return Spelling(
-        f"{OF_LOAD}{AT_END}(?:(?:{symbols}){OF_LOAD}{AT_END}(?:{symbols})?|{unit_alone})",
+        f"{OF_LOAD}{AT_END}{OF_LOAD}(?:(?:{symbols}){OF_LOAD}{AT_END}(?:{symbols})?|{unit_alone})",
         units, partner,
     )  # fmt: skip
 
 
 OTHER_TITLES = {
-    "from": _end("from|fr|sending|send|start|parent|upstream", "i|1|a", "f"),
-    "to": _end("to|receiving|receive|recv|rec|end|child|downstream", "j|2|b", "t"),
+    "from": _end("from|fr|sending|send|sn|se|start|source|parent|upstream", "i|1|a", "f"),
+    "to": _end("to|receiving|receive|recv|rec|rc|re|end|target|child|downstream", "j|2|b", "t"),
     "r_ohm": Spelling("(?:line|branch)?(?:resistance|res|r)(?:r|1|ij|line)?", OHM, "x_ohm"),
     "x_ohm": Spelling("(?:line|branch)?(?:reactance|x)(?:x|1|l|ij|line)?", OHM, "r_ohm"),
     "length": Spelling("(?:line)?(?:length|len|distance|l)", KM),
@@ -78,8 +78,8 @@ OTHER_TITLES = {
     "bus": Spelling(f"(?:load)?{BUS}(?:s|es|i|{NUMBER})?"),
     "id": Spelling(NUMBER),
     "type": Spelling(f"{BUS}?type|tb"),
-    "p_kw": _power("p[ld]?|real|active", KW, "q_kvar"),
-    "q_kvar": _power("q[ld]?|reactive", KVAR, "p_kw"),
+    "p_kw": _power("p[ldj]?|real|active", KW, "q_kvar"),
+    "q_kvar": _power("q[ldj]?|reactive", KVAR, "p_kw"),
     "power_factor": Spelling("pf|powerfactor|cos(?:phi|φ)"),
     "shunt_kvar": Spelling("qc|qcap|(?:shunt)?cap(?:acitors?)?", KVAR),
 }

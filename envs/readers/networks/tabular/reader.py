@@ -103,8 +103,9 @@ def _loads_table(lines_path: Path, lines: Table) -> Table | None:
     if not has_loads:
         Columns(lines, other_titles=True).require("from")  # it may be no network at all
         raise InputError(
-            f"{lines_path}: no loads.csv beside it, and no loads in it. Add a table or a sheet "
-            "with the columns bus, p_kw and q_kvar, or give each line the load at its end."
+            f"{lines_path}: no loads.csv beside it, and no loads in it ({lines.header}). Add a "
+            "table or a sheet with the columns bus, p_kw and q_kvar, or give each line the load at "
+            "its end."
         )
     return None
 
