@@ -50,6 +50,10 @@ def fit_hedge(source: ScenarioSource) -> Hedge:
             hedge.error[row, unit] = weights = np.linalg.solve(gram, x.T @ y)
             deviation = DEVIATION_PER_SHORTFALL * np.maximum(x @ weights - y, 0)
             hedge.reserve[row, unit] = deviations * np.linalg.solve(gram, x.T @ deviation)
+        # The units' errors partly cancel, and it is their sum that the load must do without.
+        left_kw = (errors - (features * hedge.error[row]).sum(axis=3)) * rating_kw
+        if (apart_kw := left_kw.std(axis=(0, 1)).sum()) > 0:
+            hedge.reserve[row] *= left_kw.sum(axis=2).std() / apart_kw
     return hedge
 
 

@@ -155,6 +155,15 @@ def test_the_hedge_does_not_carry_forward_an_error_that_never_lasts():
     assert low[1:12] == pytest.approx(high[1:12], abs=0.03)
 
 
+def test_two_units_with_independent_errors_share_a_reserve():
+    one, two = (
+        1 - hedged_over_forecast(make_source(plant, "paper"), 0, 1.01)[1]
+        for plant in (make_plant("36", renewables=[{"bus": 707}]), bundled_plant("36"))
+    )
+    assert one == pytest.approx(1.5 * 0.5 / np.sqrt(12), abs=0.03)
+    assert two / one == pytest.approx(np.sqrt(0.5), abs=0.06)
+
+
 def test_the_ration_follows_what_the_renewables_leave_of_the_demand():
     feeder = two_bus_plant(100, steps=4, turbine={"fuel": 90}).feeder  # 100 kWh
     state = take(initial_state(feeder, 1), 0)
