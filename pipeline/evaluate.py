@@ -44,7 +44,7 @@ class EvaluateConfig(Config):
     out: str = "evaluation"
 
 
-def main(config: EvaluateConfig) -> None:
+def main(config: EvaluateConfig) -> int:
     """Run the controllers. Ray starts only for bounds and baselines that are not stored yet."""
     from envs.scenarios.source import build_source
     from pipeline.checking.problem import read_source
@@ -73,23 +73,31 @@ def main(config: EvaluateConfig) -> None:
     from pipeline.cluster.tasks import Tasks
     from pipeline.evaluation import terminal
     from pipeline.evaluation.baseline_runs import BaselineRuns
-    from pipeline.evaluation.comparison import summaries
     from pipeline.evaluation.tables import write_tables
     from pipeline.report import render
     from pipeline.storage.store import Store
 
     scenarios = source.draw("test", config.episodes, config.seed)
+    weeks = source.weeks("test", config.episodes, config.seed)
     store = Store(config.cluster.storage)
     with Progress() as progress, Tasks(config.cluster, store, progress) as tasks:
         baseline_runs = BaselineRuns(
-            tasks, source, scenarios, names, config.mpc, config.episodes, config.safety_filter
+            tasks,
+            source,
+            scenarios,
+            names,
+            config.mpc,
+            config.episodes,
+            config.safety_filter,
+            weeks,
         )
         comparison = baseline_runs.compare(names, policies)
     title = f"Feeder {source.feeder.name}, scenario {config.scenario.name}"
     write_tables(comparison, out)
     write_atomically(out / "report.html", render(comparison, title=title).html)
-    print(terminal.comparison_table(summaries(comparison), title))
+    print(terminal.comparison_table(comparison, title))
     print(f"\nThe tables and report.html are in {out}")
+    return 1 if comparison.failures else 0
 
 
 def _with_scenario_of(feeder: str, config: EvaluateConfig) -> EvaluateConfig:

@@ -13,9 +13,15 @@ example: python -m pipeline.pull +feeder=141 out=policy
 
 from pipeline.cli import command  # isort: skip
 
+import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from envs.errors import InputError
 from pipeline.config.schema import Config
+
+if TYPE_CHECKING:
+    from solvers.policies.policy import Policy
 
 
 class PullConfig(Config):
@@ -27,7 +33,6 @@ class PullConfig(Config):
 
 def main(config: PullConfig) -> None:
     """Fetch, verify and save the policy."""
-    from envs.errors import InputError
     from pipeline.tracking import connection, registry
     from solvers.policies.policy import save_policy
 
@@ -45,9 +50,40 @@ def main(config: PullConfig) -> None:
             f"{config.feeder.name}. Leave out +feeder=, or name another run."
         )
     save_policy(policy, Path(config.out))
+    for warning in filter(None, (_if_unsafe(policy), _if_unfit(policy, config))):
+        print(f"Warning: {warning}", file=sys.stderr, flush=True)
     print(f"Pulled the {policy.algorithm} policy for feeder {policy.feeder.name} to {config.out}")
     for key, value in policy.origin.items():
-        print(f"  {key}: {value}")
+        if key != "warning":
+            print(f"  {key}: {value}")
+
+
+def _if_unsafe(policy: "Policy") -> str:
+    """Earlier releases stored the counts of violations, but no warning."""
+    counts = [policy.origin.get(f"{split}_violations", 0) for split in ("validation", "test")]
+    counted = (
+        f"This policy is not safe. Its violations were {counts[0]} on the validation episodes and "
+        f"{counts[1]} on the test episodes. Never run it without the safety filter."
+    )
+    return str(policy.origin.get("warning", counted if any(counts) else ""))
+
+
+def _if_unfit(policy: "Policy", config: PullConfig) -> str:
+    """Compare the policy with the feeder that was named, if its files are at hand."""
+    from envs.readers.feeder_builder import build_feeder
+    from solvers.policies.policy import check_feeder
+
+    if "feeder" not in config.given and (config.run or "feeder.name" in config.given):
+        return ""
+    try:
+        feeder = build_feeder(config.feeder)
+    except InputError as error:
+        return f"The feeder cannot be read, so the policy was not checked against it. {error}"
+    try:
+        check_feeder(policy, feeder, config.out)
+    except InputError as error:
+        return f"{error} A sweep with promote=true makes its winner the best for a changed feeder."
+    return ""
 
 
 if __name__ == "__main__":

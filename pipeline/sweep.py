@@ -15,6 +15,7 @@ choose (a name, or the path of your own YAML file)
 control
   name=TEXT            name the sweep
   resume=true          go on with it after Ctrl-C or a crash
+  promote=true         make the winner the best policy of a feeder that you have changed for good
   warm_start=DIR       begin from a pulled policy
   --cfg                print every key with its value, and stop
 
@@ -38,6 +39,10 @@ def main(config: SweepConfig) -> int:
     from pipeline.checking.problem import read_problem
     from pipeline.cluster.placement import check_this_machine
 
+    if config.resume:
+        from pipeline.orchestration.resumption import resumed_config
+
+        config = resumed_config(config)
     problem = read_problem(config)
     check_this_machine(config.cluster)
     from pipeline.orchestration.stages import run_sweep

@@ -8,6 +8,7 @@ from typing import Any
 
 import hydra
 from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -24,6 +25,7 @@ TEXT_KEYS = re.compile(
     r"|scenario\.file|tracking\.uri|cluster\.(address|storage)"
 )
 SEARCHED = ("++sweep.space.", "++sweep.algo_space.")
+OWN_FILE = "_own"
 PATH_KEYS = ("network", "load_profile", "file")  # in a user's file, relative to that file
 
 
@@ -34,22 +36,25 @@ def choices(group: str) -> list[str]:
 
 def compose(arguments: Sequence[str], schema: type[Config]) -> dict[str, Any]:
     """Return the values that `arguments` ask for. A leading + on a key is optional."""
-    picks, overrides, texts, given = {}, [], {}, []
+    picks, overrides, texts, given, stated = {}, [], {}, [], []
     for argument in arguments:
         key, equals, value = argument.lstrip("+").partition("=")
         top = key.lstrip("~").partition(".")[0]
         if argument.startswith("-") or not (equals or argument.startswith("~")):
             raise InputError(f"{argument}: arguments have the form key=value. See --help.")
-        known = [name for name in schema.model_fields if name != "given"]
+        known = [name for name, field in schema.model_fields.items() if not field.exclude]
         if top not in known:
             raise InputError(f"{key}: unknown key. {suggestion(top, known)}")
         given.append(key)
         if argument.startswith("~"):
             overrides.append(argument)
+            stated.append(key.lstrip("~"))
         elif key == top and choices(key):
-            picks[key] = _pick(key, _unquoted(value))
+            picks[key], in_file = _pick(key, _unquoted(value))
+            stated += in_file
         elif TEXT_KEYS.fullmatch(key):
             texts[key] = None if value == "null" else _unquoted(value)
+            stated.append(key)
         else:
             overrides.append(f"++{key}={value}")
 
@@ -59,7 +64,24 @@ def compose(arguments: Sequence[str], schema: type[Config]) -> dict[str, Any]:
     for key, text in texts.items():
         group, _, leaf = key.rpartition(".")
         (values[group] if group else values)[leaf] = text
-    return values | {"given": given}
+    stated += [key for each in overrides if each.startswith("++") for key in _keys_set(each)]
+    chosen = {group: name for group, name in picks.items() if name != OWN_FILE}
+    return values | {"given": given, "stated": stated, "chosen": chosen}
+
+
+def _keys_set(override: str) -> list[str]:
+    """Return the key of `++a=1`, or those inside `++a={b:1,c:2}`."""
+    key, _, text = override.removeprefix("++").partition("=")
+    if not text.startswith("{"):
+        return [key]
+    return _stated_keys(OverridesParser.create().parse_override(override).value(), key)
+
+
+def _stated_keys(values: Any, key: str) -> list[str]:
+    """Return the dotted keys in a mapping. A search space is one value."""
+    if not isinstance(values, dict) or not values or key.endswith("space"):
+        return [key]
+    return [each for name, value in values.items() for each in _stated_keys(value, f"{key}.{name}")]
 
 
 def _run_hydra(primary: str, overrides: list[str]) -> dict[str, Any]:
@@ -86,10 +108,10 @@ def _unquoted(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
 
 
-def _pick(group: str, choice: str) -> str:
-    """Return Hydra's name for a bundled choice, or for the user's own YAML file."""
+def _pick(group: str, choice: str) -> tuple[str, list[str]]:
+    """Return Hydra's name for a bundled choice or the user's own YAML file, and the file's keys."""
     if choice in choices(group):
-        return choice
+        return choice, []
     path = Path(choice).expanduser()
     if path.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(
@@ -104,7 +126,7 @@ def _pick(group: str, choice: str) -> str:
     if group == "feeder":
         node.setdefault("name", path.stem)
     try:
-        ConfigStore.instance().store("_own", DictConfig(node), group=group)
+        ConfigStore.instance().store(OWN_FILE, DictConfig(node), group=group)
     except OmegaConfBaseException as error:
         raise InputError(f"{path}: {str(error).splitlines()[0]}. Put text in quotes.") from None
-    return "_own"
+    return OWN_FILE, _stated_keys(node, group)

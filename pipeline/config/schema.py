@@ -42,6 +42,10 @@ class Config(Settings):
     cluster: ClusterSettings
     tracking: TrackingSettings
     given: tuple[str, ...] = Field((), exclude=True)  # the keys named on the command line
+    stated: tuple[str, ...] = Field(
+        (), exclude=True
+    )  # those with a value there or in a user's file
+    chosen: dict[str, str] = Field(default_factory=dict, exclude=True)  # bundled files, by group
 
 
 def to_yaml(config: Config) -> str:

@@ -15,7 +15,16 @@ from pipeline.config.sweep_config import MAX_TRIALS, SweepConfig
 
 Overrides = dict[str, Any]
 # One sweep has one leaderboard, one cluster and one record, so these cannot differ by trial.
-WHOLE_SWEEP = ("sweep", "cluster", "tracking", "experiment", "name", "resume", "warm_start")
+WHOLE_SWEEP = (
+    "sweep",
+    "cluster",
+    "tracking",
+    "experiment",
+    "name",
+    "resume",
+    "promote",
+    "warm_start",
+)
 
 
 class Range(Settings):
@@ -35,11 +44,16 @@ class Range(Settings):
 Space = dict[str, list[Any] | Range]
 
 
+def declared_space(sweep: Mapping[str, Any], algorithm: str) -> dict[str, Any]:
+    """Return what the values of the config group `sweep` list for an algorithm, by dotted key."""
+    trees = (sweep["algo_space"].get(algorithm, {}), sweep["space"])
+    return dict(pair for tree in trees for pair in flatten(tree, leaf_keys={"low", "high"}))
+
+
 def search_space(config: SweepConfig) -> Space:
     """Return the space by dotted key. A key set on the command line is not searched."""
     sweep = config.sweep
-    trees = (sweep.algo_space.get(config.algo.name, {}), sweep.space)
-    space = dict(pair for tree in trees for pair in flatten(tree, leaf_keys={"low", "high"}))
+    space = declared_space(vars(sweep), config.algo.name)
     named = [key.removeprefix("sweep.space.") for key in config.given if ".space." in key]
     dimensions: Space = {}
     for key, values in space.items():
@@ -90,7 +104,7 @@ def trial_config(config: SweepConfig, overrides: Overrides) -> SweepConfig:
             node[int(leaf) if isinstance(node, list) else leaf] = value
         except (KeyError, IndexError, TypeError, ValueError):
             raise InputError(f"sweep.space.{key}: the config has no such key.") from None
-    return SweepConfig.parse(values | {"given": config.given})
+    return SweepConfig.parse(values | {"given": config.given, "chosen": config.chosen})
 
 
 class Search:

@@ -1,19 +1,22 @@
 """The test episodes, their bounds, and the controllers that a policy is compared with."""
 
 from collections.abc import Mapping, Sequence
+from statistics import median
 
-from envs.arrays import take
+from envs.arrays import Indices, take
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.simulation.plant import local_plant
 from envs.simulation.rollout import Trajectory, rollout
 from envs.simulation.signals import Controller
-from pipeline.cluster.tasks import Tasks
+from pipeline.cluster.tasks import TaskError, Tasks
 from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.jobs import baseline_jobs, bound_jobs, filtered_if, warm_up
-from solvers.baselines.catalogue import BASELINES, BaselineSettings
+from solvers.baselines.catalogue import BASELINES, BaselineSettings, baseline_controller
 from solvers.baselines.forecast import fit_hedge
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.policy import Policy
+
+TIMINGS = 3  # of one episode alone
 
 
 class BaselineRuns:
@@ -28,30 +31,61 @@ class BaselineRuns:
         mpc: BaselineSettings,
         mpc_episodes: int,
         safety_filter: bool = False,
+        weeks: Indices | None = None,
     ) -> None:
-        self._tasks, self._scenarios, self._safety_filter = tasks, scenarios, safety_filter
+        self._tasks, self._mpc, self._safety_filter = tasks, mpc, safety_filter
+        self._scenarios, self._weeks = scenarios, weeks
         self._plant = local_plant(source.feeder)
         self._bounds = tasks.submit("bounds", bound_jobs(source.feeder, scenarios))
-        self._jobs, hedge = {}, fit_hedge(source)
+        self._jobs, self._hedge = {}, fit_hedge(source)
         for name in (name for name in names if name in BASELINES):
-            episodes = scenarios if name == "greedy" else take(scenarios, slice(mpc_episodes))
+            some = scenarios if name == "greedy" else take(scenarios, slice(mpc_episodes))
             for filtered in {False, safety_filter}:
-                jobs = baseline_jobs(name, source.feeder, episodes, mpc, hedge, filtered)
+                jobs = baseline_jobs(name, source.feeder, some, mpc, self._hedge, filtered)
                 self._jobs[name, filtered] = tasks.submit("baselines", jobs)
 
     def compare(self, names: Sequence[str], policies: Mapping[str, Policy]) -> Comparison:
-        """Compare `names`: queued baselines, `untrained`, or keys of `policies`."""
-        runs = {name: self._run(name, policies, self._safety_filter) for name in names}
-        bare = {name: self._run(name, policies, False) for name in names if self._safety_filter}
+        """Compare `names`: queued baselines, `untrained`, or keys of `policies`.
+
+        A baseline whose task has failed is left out, unless nothing else is left.
+        """
         bounds = self._tasks.bounds(self._bounds)
-        return Comparison(self._plant.feeder, self._scenarios, bounds, runs, bare)
+        runs, bare, alone, failures = {}, {}, {}, {}
+        for name in names:
+            try:
+                if self._safety_filter:
+                    bare[name] = self._run(name, policies, False)
+                runs[name] = self._run(name, policies, self._safety_filter)
+            except TaskError as error:
+                failures[name] = str(error)
+                if len(failures) == len(names):
+                    raise
+                continue
+            if self._scenarios.size > 1 and (name == "greedy" or name not in BASELINES):
+                alone[name] = self._seconds_alone(name, policies)
+        feeder, scenarios = self._plant.feeder, self._scenarios
+        return Comparison(feeder, scenarios, bounds, runs, bare, self._weeks, alone, failures)
 
     def _run(self, name: str, policies: Mapping[str, Policy], filtered: bool) -> Trajectory:
         if name in BASELINES:
             return self._tasks.trajectory(self._jobs[name, filtered])
+        return rollout(self._plant, self._controller(name, policies, filtered), self._scenarios)
+
+    def _seconds_alone(self, name: str, policies: Mapping[str, Policy]) -> float:
+        """Time one episode's decisions as the MPCs take theirs: not in a batch."""
+        controller = self._controller(name, policies, self._safety_filter)
+        first = take(self._scenarios, slice(1))
+        runs = [rollout(self._plant, controller, first) for _ in range(TIMINGS)]
+        return median(float(run.decision_seconds.sum()) for run in runs)
+
+    def _controller(self, name: str, policies: Mapping[str, Policy], filtered: bool) -> Controller:
         plant = self._plant
-        controller: Controller
-        controller = untrained(plant) if name == "untrained" else policies[name].controller(plant)
+        if name in BASELINES:
+            controller = baseline_controller(name, plant, self._mpc, self._hedge)
+        else:
+            controller = (
+                untrained(plant) if name == "untrained" else policies[name].controller(plant)
+            )
         controller = filtered_if(filtered, controller, plant)
         warm_up(controller, plant, self._scenarios)
-        return rollout(plant, controller, self._scenarios)
+        return controller

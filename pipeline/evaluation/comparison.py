@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from envs.arrays import Array
+from envs.arrays import Array, Indices
 from envs.grid.feeder import Feeder
 from envs.scenarios.source import Scenarios
 from envs.simulation.plant import VIOLATION_KINDS
 from envs.simulation.rollout import Trajectory
+from pipeline.training.validation import gives_a_ratio
 
 CONFIDENCE = 0.95
 
@@ -24,6 +25,10 @@ class Comparison:
     bounds: Array
     trajectories: dict[str, Trajectory]  # by controller; the others are set against the first
     unfiltered: dict[str, Trajectory] = field(default_factory=dict)  # without the safety filter
+    weeks: Indices | None = None  # of each episode, on measured weather
+    # One episode's decision time, for each controller whose trajectory was decided as a batch.
+    alone_seconds: dict[str, float] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)  # the error of each missing baseline
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,9 @@ class Curve:
 
 
 class Estimate(NamedTuple):
-    """A figure with its confidence interval. One episode gives no interval."""
+    """A figure with its confidence interval. One episode, or one week, gives no interval."""
 
-    value: float  # NaN where the bounds sum to zero or less
+    value: float  # NaN where the bounds are near zero or below
     low: float | None = None
     high: float | None = None
 
@@ -62,12 +67,15 @@ class Summary:
 
     controller: str
     episodes: int
+    weeks: int | None  # of measured weather, that they come from
     score_ratio: Estimate
     difference: Estimate | None  # its score ratio less the first controller's; None for that one
     served_kwh: float
     shed_kwh: float
     violations: dict[str, int]  # steps with each kind
-    decision_seconds: float
+    decision_seconds: float  # a batch's time, divided by its episodes
+    batched: bool
+    alone_seconds: float  # with one episode at a time
     inaccurate_solves: int
     failed_solves: int
     filter: FilterEffect | None
@@ -82,35 +90,49 @@ def paired_difference(comparison: Comparison, name: str, other: str) -> Estimate
     """Return `name`'s score ratio less `other`'s, over the episodes that both ran."""
     ours, theirs = (comparison.trajectories[key].episodes().score for key in (name, other))
     shared = min(len(ours), len(theirs))
-    return _ratio(ours[:shared] - theirs[:shared], comparison.bounds)
+    return _ratio(ours[:shared] - theirs[:shared], comparison)
 
 
-def _ratio(scores: Array, bounds: Array) -> Estimate:
-    """Return Σ score / Σ bound, with Student's interval for a ratio of means."""
+def _ratio(scores: Array, comparison: Comparison) -> Estimate:
+    """Return Σ score / Σ bound of the first episodes, with Student's interval."""
     count = len(scores)
-    bounds = bounds[:count]
-    if bounds.sum() <= 0:
+    bounds = comparison.bounds[:count]
+    if not gives_a_ratio(comparison.feeder, bounds):
         return Estimate(float("nan"))
     ratio = float(scores.sum() / bounds.sum())
-    if count < 2:
+    weeks = None if comparison.weeks is None else comparison.weeks[:count]
+    samples = count if weeks is None else len(set(weeks))
+    if samples < 2:
         return Estimate(ratio)
-    standard_error = np.std(scores - ratio * bounds, ddof=1) / np.sqrt(count) / bounds.mean()
-    reach = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * standard_error)
+    if weeks is None:
+        standard_error = np.std(scores - ratio * bounds, ddof=1) / np.sqrt(count) / bounds.mean()
+    else:
+        # A week's windows overlap and share their weather, so the jackknife leaves out whole weeks.
+        others = [weeks != week for week in np.unique(weeks)]
+        if not all(gives_a_ratio(comparison.feeder, bounds[kept]) for kept in others):
+            return Estimate(ratio)
+        resampled = [scores[kept].sum() / bounds[kept].sum() for kept in others]
+        standard_error = np.std(resampled) * np.sqrt(samples - 1)
+    reach = float(stdtrit(samples - 1, (1 + CONFIDENCE) / 2) * standard_error)
     return Estimate(ratio, ratio - reach, ratio + reach)
 
 
 def _summary(comparison: Comparison, name: str) -> Summary:
     trajectory, first = comparison.trajectories[name], next(iter(comparison.trajectories))
-    episodes = trajectory.episodes()
+    episodes, weeks = trajectory.episodes(), comparison.weeks
+    seconds = float(episodes.decision_seconds.mean())
     return Summary(
         controller=name,
         episodes=len(episodes.score),
-        score_ratio=_ratio(episodes.score, comparison.bounds),
+        weeks=None if weeks is None else len(set(weeks[: len(episodes.score)])),
+        score_ratio=_ratio(episodes.score, comparison),
         difference=None if name == first else paired_difference(comparison, name, first),
         served_kwh=float(episodes.served_kwh.mean()),
         shed_kwh=float(episodes.shed_kwh.mean()),
         violations=_violations(trajectory),
-        decision_seconds=float(episodes.decision_seconds.mean()),
+        decision_seconds=seconds,
+        batched=name in comparison.alone_seconds,
+        alone_seconds=comparison.alone_seconds.get(name, seconds),
         inaccurate_solves=int(np.sum(trajectory.notes.get("solve_inaccurate", 0))),
         failed_solves=int(np.sum(trajectory.notes.get("solve_failed", 0))),
         filter=_filter_effect(comparison, name) if name in comparison.unfiltered else None,
@@ -125,7 +147,7 @@ def _violations(trajectory: Trajectory) -> dict[str, int]:
 def _filter_effect(comparison: Comparison, name: str) -> FilterEffect:
     before, notes = comparison.unfiltered[name], comparison.trajectories[name].notes
     return FilterEffect(
-        score_ratio_before=_ratio(before.episodes().score, comparison.bounds),
+        score_ratio_before=_ratio(before.episodes().score, comparison),
         violations_before=_violations(before),
         mean_change_kw=float(notes["filter_change_kw"].mean()),
         max_change_kw=float(notes["filter_change_kw"].max()),

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from pipeline.config.search import describe
-from pipeline.evaluation.terminal import table
+from pipeline.evaluation.terminal import MARK_NOTE, ratio_text, table
 from pipeline.orchestration.trial_search import TrialSearch
 
 LEADERBOARD_ROWS = 5
@@ -11,19 +11,20 @@ LEADERBOARD_ROWS = 5
 
 def leaderboard(trial_search: TrialSearch) -> str:
     """Return the best trials on validation, and the settings to keep."""
-    rows = [("trial", "score ratio", "violations")]
-    for record in trial_search.ranking()[:LEADERBOARD_ROWS]:
-        if record.best is not None:
-            rows.append(
-                (record.name, f"{record.best.score_ratio:.4f}", str(record.best.violations))
-            )
+    leaders = [(r.name, r.best) for r in trial_search.ranking()[:LEADERBOARD_ROWS] if r.best]
+    unsafe = any(best.violations for _, best in leaders)
+    rows = [["trial", "score ratio", "violations"] + ["depth"] * unsafe]
+    for name, best in leaders:
+        figures = [ratio_text(best.score_ratio, best.violations), str(best.violations)]
+        rows.append([name, *figures] + [f"{best.depth or 0:.2g}"] * unsafe)
     states = Counter(record.state for record in trial_search.records.values())
     counts = ", ".join(f"{count} {state}" for state, count in sorted(states.items()))
-    text = f"Trials on validation ({counts})\n{table(rows)}"
-    recipe = trial_search.recommendation()
-    if recipe.seeds > 1 and recipe.overrides:
-        text += (
-            f"\n  Best over {recipe.seeds} seeds: {describe(recipe.overrides)} "
-            f"(mean ratio {recipe.standing.score_ratio:.4f})"
+    lines = [f"Trials on validation ({counts})", table(rows)]
+    settings = trial_search.recommendation()
+    if settings.seeds > 1 and settings.overrides:
+        mean = ratio_text(settings.result.score_ratio, settings.result.violations)
+        lines.append(
+            f"  Best over {settings.seeds} seeds: {describe(settings.overrides)} "
+            f"(mean ratio {mean})"
         )
-    return text
+    return "\n".join(lines + [f"  {MARK_NOTE}"] * unsafe)

@@ -1,101 +1,136 @@
 """The end of a sweep in MLflow: test figures, the report, and the registered winner."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from envs.grid.feeder_record import fingerprint
+import numpy as np
+
 from envs.simulation.plant import local_plant
-from envs.simulation.rollout import rollout
+from pipeline.checking.problem import Problem
 from pipeline.config.search import describe
-from pipeline.config.sweep_config import SweepConfig
 from pipeline.evaluation.comparison import Comparison, Summary, summaries
+from pipeline.orchestration.safety_warning import SafetyWarning
 from pipeline.orchestration.trial_search import TrialSearch
 from pipeline.tracking import connection, registry, run_records
+from pipeline.tracking.best_alias import AliasDecision, Candidate, settle_alias
 from pipeline.tracking.recorder import PARENT, Recorder, log_files
 from pipeline.training.sweep_state import TrialRecord
 from pipeline.training.validation import ValidationResult, Validator
 from solvers.policies.policy import Policy
 
-CONTEST_EPISODES = 256
+WINNER, WARNING = "relight.winner", "relight.warning"  # tags
 
 
 @dataclass
 class Publication:
-    """A finished sweep's results. `run_id` and `is_best` are set once MLflow has them."""
+    """A finished sweep's results. `run_id` and `alias` are set once MLflow has them."""
 
-    config: SweepConfig
+    problem: Problem
     name: str
     trial_search: TrialSearch
     validator: Validator
     winner: TrialRecord
     policies: Mapping[str, Policy]  # the winner's as `policy`, and any of baselines
     comparison: Comparison
+    warning: SafetyWarning | None
     study: Mapping[str, bytes] = field(default_factory=dict)  # more artifacts, by path
     run_id: str = ""
-    is_best: bool = False
+    alias: AliasDecision | None = None
 
     def queue(self, recorder: Recorder) -> None:
         """Hand everything to the recorder."""
         from pipeline.report import render
 
+        config, search = self.problem.config, self.trial_search
         ours, *others = summaries(self.comparison)
         for summary in others:
             policy = self.policies.get(summary.controller)
-            recorder.record(
-                run_records.baseline_run(self.config, summary, policy, self.trial_search.origin)
-            )
-        report = render(self.comparison, self.trial_search.curves(), f"Sweep {self.name}")
+            recorder.record(run_records.baseline_run(config, summary, policy, search.origin))
+        for name, error in self.comparison.failures.items():
+            recorder.record(run_records.failed_baseline_run(config, name, error))
+        warning = self.warning.text if self.warning else ""
+        report = render(self.comparison, search.curves(), f"Sweep {self.name}", warning)
         files = {f"figures/{name}.png": image for name, image in report.figures.items()}
         files |= {"report.html": report.html.encode(), **self.study}
-        parent = run_records.sweep_run(self.config, self.name, "finished")
-        tags = {
-            "relight.winner": self.winner.name,
-            "relight.recommended": describe(self.trial_search.recommendation().overrides),
-        }
-        parent = replace(parent, tags={**parent.tags, **tags}, history=[run_records.test_row(ours)])
 
         def publish() -> None:
-            self._register_winner(recorder, ours, files)
-            recorder.record(parent)  # last, so that a finished sweep is a complete one
+            self.run_id = recorder.run_id(run_records.trial_key(self.winner))
+            policy = replace(self.policies["policy"], origin=self._origin(ours))
+            policy_files = run_records.policy_artifacts(policy)
+            log_files(recorder.client, self.run_id, policy_files)
+            log_files(recorder.client, recorder.run_id(PARENT), {**policy_files, **files})
+            self._log_winner(recorder, ours)
+            with connection.lock(config.tracking.uri):
+                version = registry.register(recorder.client, self.run_id, policy)
+                self.alias = settle_alias(recorder.client, self._candidate(policy, version))
+            # Last, so that a finished sweep is a complete one.
+            recorder.record(run_records.sweep_run(config, self.name, "finished"))
 
         recorder.then(publish)
 
-    def _register_winner(
-        self, recorder: Recorder, summary: Summary, files: Mapping[str, bytes]
-    ) -> None:
-        from mlflow.entities import Metric, RunTag
-
-        client, self.run_id = recorder.client, recorder.run_id(run_records.trial_key(self.winner))
+    def _origin(self, summary: Summary) -> dict[str, Any]:
+        """Return the facts on the winner's card."""
         origin = {
             **run_records.trial_origin(self.winner, self.run_id),
-            "test_score_ratio": round(summary.score_ratio.value, 5),
+            "test_score_ratio": _card_ratio(summary),
             "test_violations": sum(summary.violations.values()),
             "test_episodes": summary.episodes,
-            **self.trial_search.origin,
         }
-        policy = replace(self.policies["policy"], origin=origin)
-        policy_files = run_records.policy_artifacts(policy)
-        log_files(client, self.run_id, policy_files)
-        log_files(client, recorder.run_id(PARENT), {**policy_files, **files})
-        row, logged = run_records.test_row(summary), client.get_run(self.run_id).data.metrics
-        metrics = [
-            Metric(k, v, row.milliseconds, 0) for k, v in row.metrics.items() if k not in logged
-        ]
-        client.log_batch(self.run_id, metrics, tags=[RunTag("relight.winner", "true")])
-        with connection.lock(self.config.tracking.uri):
-            self.is_best = registry.register(client, self.run_id, policy, self._beats)
+        if self.warning:
+            origin["warning"] = self.warning.text
+            origin["filtered_test_score_ratio"] = _card_ratio(self.warning.filtered)
+            origin["filtered_test_violations"] = sum(self.warning.filtered.violations.values())
+        return origin | self.trial_search.origin
 
-    def _beats(self, holder: Policy) -> bool:
-        """Set both policies on the same validation episodes, however small this sweep was."""
-        source = self.validator.source
-        if fingerprint(holder.feeder) != fingerprint(source.feeder):
-            return True  # the feeder has changed, and the holder cannot run on it
-        plant = local_plant(source.feeder)
-        scenarios = source.draw("validation", CONTEST_EPISODES, seed=0)
-        typical = self.validator.bounds.mean() * CONTEST_EPISODES
+    def _log_winner(self, recorder: Recorder, summary: Summary) -> None:
+        """Tag both runs, and log the test figures. A resumed sweep may have a new winner."""
+        from mlflow.entities import Metric, RunTag
 
-        def rank(policy: Policy) -> tuple[bool, float]:
-            episodes = rollout(plant, policy.controller(plant), scenarios).episodes()
-            return ValidationResult.of(episodes, episodes.score.sum() / typical).rank
+        client, parent = recorder.client, recorder.run_id(PARENT)
+        row = run_records.test_row(summary, self.warning.filtered if self.warning else None)
+        recommended = describe(self.trial_search.recommendation().overrides)
+        warning = {WARNING: self.warning.text} if self.warning else {}
+        for run_id, tags in (
+            (self.run_id, {WINNER: "true"}),
+            (parent, {"relight.recommended": recommended, WINNER: self.winner.name}),
+        ):
+            run = client.get_run(run_id)
+            replaced = run.data.tags.get(WINNER, tags[WINNER]) != tags[WINNER]
+            step = len(client.get_metric_history(run_id, "test/episodes")) if replaced else 0
+            if replaced:
+                query = f"tags.`mlflow.parentRunId` = '{parent}' and tags.`{WINNER}` = 'true'"
+                for former in client.search_runs([run.info.experiment_id], query):
+                    if former.info.run_id != self.run_id:
+                        client.delete_tag(former.info.run_id, WINNER)
+            if WARNING in run.data.tags and not warning:
+                client.delete_tag(run_id, WARNING)
+            metrics = [
+                Metric(key, value, row.milliseconds, step)
+                for key, value in row.metrics.items()
+                if replaced or key not in run.data.metrics
+            ]
+            client.log_batch(run_id, metrics, tags=[RunTag(*t) for t in (warning | tags).items()])
 
-        return rank(self.policies["policy"]) > rank(holder)
+    def _candidate(self, policy: Policy, version: str) -> Candidate:
+        config, fixed = self.problem.config, self.problem.search.fixed
+        keys = {key for key in (*config.given, *fixed) if key.startswith("feeder.")}
+        altered = bool(keys - {"feeder.name"})
+        violations = self._known_violations(policy)
+        return Candidate(
+            policy, self.run_id, version, self.validator, violations, altered, config.promote
+        )
+
+    def _known_violations(self, policy: Policy) -> ValidationResult:
+        assert self.winner.best is not None
+        if self.winner.best.violations or not self.warning:
+            return self.winner.best
+        scenarios = self.comparison.scenarios
+        on_test = replace(self.validator, scenarios=scenarios, bounds=np.ones(scenarios.size))
+        return on_test.validate(policy, local_plant(self.comparison.feeder))
+
+
+def _card_ratio(summary: Summary) -> float | None:
+    ratio = summary.score_ratio.value
+    return None if math.isnan(ratio) else round(ratio, 5)

@@ -11,9 +11,9 @@ from pipeline.cli.command import INTERRUPTED
 from pipeline.cli.progress import Progress, clock
 from pipeline.cluster.tasks import TaskError, Tasks
 from pipeline.evaluation import terminal
-from pipeline.evaluation.comparison import summaries
 from pipeline.orchestration.leaderboard import leaderboard
 from pipeline.orchestration.publication import Publication
+from pipeline.orchestration.safety_warning import safety_warning
 from pipeline.orchestration.sweep_jobs import SweepJobs
 from pipeline.orchestration.trial_search import TrialSearch
 from pipeline.storage.store import Store
@@ -51,6 +51,7 @@ def run_sweep(problem: Problem) -> int:
         recorder.record(sweep_run(config, sweep_state.name, "running"))
         trial_search = TrialSearch(problem, sweep_state, recorder, progress)
         try:
+            trial_search.take_up_stored_trials()
             shared = Shared(jobs.validator(), store, placement.device, problem.start)
             trial_search.run(shared, placement, tasks.start_ray())
             publication = _test_the_winner(problem, sweep_state, trial_search, shared, jobs, tasks)
@@ -68,9 +69,10 @@ def run_sweep(problem: Problem) -> int:
                 sweep_run(config, sweep_state.name, "interrupted" if stopped else "failed")
             )
             recorder.flush(PATIENCE_WHEN_STOPPING)
-            if not (stopped or isinstance(error, TaskError)):
+            if not (stopped or isinstance(error, TaskError | OSError)):
                 raise
-            _say_how_to_go_on("Stopped." if stopped else error, sweep_state.name, progress)
+            reason = f"The sweep has stopped: {error}"
+            _say_how_to_go_on("Stopped." if stopped else reason, sweep_state.name, progress)
             return INTERRUPTED if stopped else 1
 
     if publication is None:
@@ -78,8 +80,13 @@ def run_sweep(problem: Problem) -> int:
         return 1
     _print_results(publication)
     print(f"\nFinished in {clock(time.monotonic() - started)}. ", end="")
-    if delivered:
-        print(next_commands.after_sweep(config, publication.run_id, publication.is_best))
+    if delivered and publication.alias:
+        print(publication.alias.reason)
+        if publication.alias.may_promote:
+            print("If the winner is to take its place, this promotes it without training again:")
+            print(f"  {next_commands.resume(sweep_state.name, 'promote=true')}")
+        run_id = None if publication.alias.is_best else publication.run_id
+        print(next_commands.after_sweep(config, run_id))
     else:
         print(f"MLflow still takes no records ({recorder.error}).")
         print(f"They are safe in {store.location}. To deliver them:")
@@ -109,13 +116,13 @@ def _test_the_winner(
     jobs: SweepJobs,
     tasks: Tasks,
 ) -> Publication | None:
-    if not trial_search.ranking():
+    ranking = trial_search.ranking()
+    if not ranking:
         return None
-    winner = trial_search.ranking()[0]
-    tested = jobs.test(sweep_state.policy(winner.number))
-    publication = Publication(
-        problem.config, sweep_state.name, trial_search, shared.validator, winner, *tested
-    )
+    policies, comparison = jobs.test(sweep_state.policy(ranking[0].number))
+    warning = safety_warning([r.best for r in ranking if r.best], policies["policy"], comparison)
+    tested = (ranking[0], policies, comparison, warning)
+    publication = Publication(problem, sweep_state.name, trial_search, shared.validator, *tested)
     if problem.config.experiment is None:
         return publication
     from pipeline.orchestration.study import run_study
@@ -124,8 +131,10 @@ def _test_the_winner(
 
 
 def _print_results(publication: Publication) -> None:
+    if publication.warning:
+        print(f"\nWarning: {publication.warning.text}")
     print(f"\n{leaderboard(publication.trial_search)}\n")
     heading = f"On test episodes; policy is the winner, {publication.winner.name}"
-    print(terminal.comparison_table(summaries(publication.comparison), heading))
+    print(terminal.comparison_table(publication.comparison, heading))
     if publication.study:
         print(f"\n{publication.study['study/results.txt'].decode()}")

@@ -5,10 +5,8 @@ from statistics import fmean, stdev
 
 import numpy as np
 
-from envs.arrays import take
 from envs.scenarios.source import ScenarioSettings, build_source
-from envs.simulation.plant import local_plant
-from envs.simulation.rollout import Trajectory, rollout
+from envs.simulation.rollout import Trajectory
 from pipeline.checking.problem import Problem
 from pipeline.cluster.tasks import Tasks
 from pipeline.evaluation import terminal
@@ -28,7 +26,8 @@ def run_study(problem: Problem, publication: Publication, tasks: Tasks) -> dict[
     """Return the study's files, by their path among the sweep's artifacts."""
     config, feeder = problem.config, problem.source.feeder
     assert config.experiment is not None
-    names, cases = ["policy", *config.sweep.baselines], {}
+    names = [name for name in publication.comparison.trajectories if name != "untrained"]
+    cases = {}
     for shortfall in (0.0, *config.experiment.shortfalls):
         weather = ScenarioSettings(bias=(1 - shortfall, 1 - shortfall), factor=(1, 1))
         day = build_source(feeder, weather).draw("test", 1, seed=0)  # nothing is random here
@@ -73,7 +72,7 @@ def _restoration(comparison: Comparison) -> list[tuple[str, ...]]:
         rows.append(
             (
                 summary.controller,
-                f"{summary.score_ratio.value:.4f}",
+                terminal.ratio_text(summary.score_ratio.value, sum(summary.violations.values())),
                 str(sum(summary.violations.values())),
                 f"{served_kw[0]:.0f}",
                 f"{100 * (served_kw / np.maximum(demand_kw, 1e-9)).max():.1f}",
@@ -98,23 +97,14 @@ def _largest(trajectory: Trajectory, note: str) -> str:
 
 def _times(publication: Publication) -> list[tuple[str, ...]]:
     """Return the paper's Table III. BFL's data costs its episodes times its teacher's time."""
-    seconds = {each.controller: each.decision_seconds for each in summaries(publication.comparison)}
+    seconds = {each.controller: each.alone_seconds for each in summaries(publication.comparison)}
     training = {"policy": publication.winner.history[-1].metrics["train/cpu_seconds"]}
-    bfl = publication.config.sweep.bfl
+    bfl = publication.problem.config.sweep.bfl
     if "bfl" in seconds and bfl.teacher in seconds:
         fitting = publication.policies["bfl"].origin["training_seconds"]
         training["bfl"] = fitting + bfl.episodes * seconds[bfl.teacher]
     rows: list[tuple[str, ...]] = [("controller", "training", "one day's decisions, alone")]
-    for name, alone in _alone(publication, seconds).items():
+    del seconds["untrained"]
+    for name, alone in seconds.items():
         rows.append((name, f"{training[name]:.0f}" if name in training else "", f"{alone:.2g}"))
     return rows
-
-
-def _alone(publication: Publication, seconds: dict[str, float]) -> dict[str, float]:
-    """Time the networks on one scenario, as the MPCs are, and not on a batch."""
-    plant = local_plant(publication.comparison.feeder)
-    day = take(publication.comparison.scenarios, slice(1))
-    for name, policy in publication.policies.items():
-        runs = [rollout(plant, policy.controller(plant), day) for _ in range(5)]
-        seconds[name] = float(np.median([run.decision_seconds.sum() for run in runs]))
-    return {name: value for name, value in seconds.items() if name != "untrained"}

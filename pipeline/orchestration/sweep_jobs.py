@@ -1,16 +1,18 @@
 """All that a sweep computes beside its trials: bounds, baselines and BFL's data."""
 
+from dataclasses import replace
+
 from envs.arrays import take
 from envs.errors import InputError
 from pipeline.checking.problem import Problem
-from pipeline.cluster.tasks import Tasks
+from pipeline.cluster.tasks import TaskError, Tasks
 from pipeline.evaluation.baseline_runs import BaselineRuns
 from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.jobs import bfl_job, bound_jobs
 from pipeline.storage import packing
 from pipeline.storage.job import Job
 from pipeline.training.dataset_jobs import shard_jobs
-from pipeline.training.validation import Validator
+from pipeline.training.validation import Validator, gives_a_ratio
 from solvers.learning.bfl.settings import BflSettings
 from solvers.policies.policy import Policy
 
@@ -30,8 +32,9 @@ class SweepJobs:
             self._dataset = tasks.submit("dataset", shard_jobs(source, config.algo, config.mpc))
 
         test = source.draw("test", sweep.test_episodes, sweep.scenario_seed)
+        weeks = source.weeks("test", sweep.test_episodes, sweep.scenario_seed)
         self._baseline_runs = BaselineRuns(
-            tasks, source, test, sweep.baselines, config.mpc, sweep.mpc_episodes
+            tasks, source, test, sweep.baselines, config.mpc, sweep.mpc_episodes, weeks=weeks
         )
         self._bfl: list[Job] = []
         if "bfl" in sweep.baselines:
@@ -43,18 +46,23 @@ class SweepJobs:
         """Wait for what the trials need, and return their validator."""
         self._tasks.results(self._dataset)
         validator = Validator(self._source, self._validation, self._tasks.bounds(self._bounds))
-        if validator.bounds.sum() <= 0:
+        if not gives_a_ratio(self._source.feeder, validator.bounds):
             raise InputError(
-                f"feeder {self._source.feeder.name}: the bound is not above zero, so no load is "
-                "worth restoring. Check the devices, priorities and costs with pipeline.check."
+                f"feeder {self._source.feeder.name}: the bound is near zero, so there is no score "
+                "ratio to rank policies by. Hardly any load can be restored, or is worth it. "
+                "Check the devices, priorities and costs with pipeline.check."
             )
         return validator
 
     def test(self, winner: Policy) -> tuple[dict[str, Policy], Comparison]:
         """Wait for the baselines; return every policy by name, and the comparison of all."""
-        policies = {"policy": winner}
-        for content in self._tasks.results(self._bfl):
-            tensors = packing.unpack(content)
-            policies["bfl"] = packing.policy_from_tensors(tensors, "the BFL baseline")
-        names = ["policy", "untrained", *dict.fromkeys(self._baselines)]
-        return policies, self._baseline_runs.compare(names, policies)
+        policies, failures = {"policy": winner}, {}
+        try:
+            for content in self._tasks.results(self._bfl):
+                tensors = packing.unpack(content)
+                policies["bfl"] = packing.policy_from_tensors(tensors, "the BFL baseline")
+        except (TaskError, InputError) as error:
+            failures["bfl"] = str(error)
+        baselines = [name for name in dict.fromkeys(self._baselines) if name not in failures]
+        comparison = self._baseline_runs.compare(["policy", "untrained", *baselines], policies)
+        return policies, replace(comparison, failures=comparison.failures | failures)

@@ -1,24 +1,31 @@
 """The trials of a sweep: proposing them, following them, and ranking them."""
 
 import json
+import math
+import time
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
+from envs.simulation.plant import local_plant
 from pipeline.checking.problem import Problem, changes_the_plant, read_source
 from pipeline.cli.progress import Progress
 from pipeline.cluster.placement import Placement
 from pipeline.config.search import Overrides, trial_config
 from pipeline.evaluation.comparison import Curve
+from pipeline.evaluation.terminal import ratio_text
 from pipeline.tracking.recorder import Recorder
 from pipeline.tracking.run_records import trial_run
+from pipeline.training.checkpoint import DamagedCheckpointError, Row
 from pipeline.training.sweep_state import SweepState, TrialRecord
-from pipeline.training.trial import Assignment, Row, Shared
-from pipeline.training.validation import ValidationResult
+from pipeline.training.trial import Assignment, Shared
+from pipeline.training.validation import ValidationResult, best_first
 
 FRESH_SEEDS = 1_000_000  # finalists' seeds start here, clear of those that people search
+SECONDS_BEFORE_SAVING_AGAIN = (0.2, 1, 5)
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,7 @@ class SettingsResult:
     """Settings without the seed, and how their trials did together."""
 
     overrides: Overrides
-    standing: ValidationResult  # the mean over seeds; violations are summed
+    result: ValidationResult  # the mean over seeds
     seeds: int
 
 
@@ -41,19 +48,44 @@ class TrialSearch:
         self.origin = {"sweep": sweep_state.name, **problem.origin()}
         self.records: dict[int, TrialRecord] = {}
         self._counted: dict[int, float] = defaultdict(float)
-        for record in sweep_state.trials():
-            self.records[record.number] = record
-            if record.ended:
-                self._publish(record)
-        left = problem.search.size - sum(r.ended and not r.finalist for r in self.records.values())
-        if left:
-            progress.add("trials", left)
+
+    def take_up_stored_trials(self) -> None:
+        """Read what an earlier command has left of this sweep, and count what is still to do."""
+        for record in self._sweep_state.trials():
+            self.records[record.number] = self._taken_up(record)
+        ended = sum(record.ended and not record.finalist for record in self.records.values())
+        if left := self._problem.search.size - ended:
+            self._progress.add("trials", left)
+
+    def _taken_up(self, record: TrialRecord) -> TrialRecord:
+        """Return a stored trial as the resumed sweep goes on with it."""
+        reason = self._sweep_state.why_anew(record, self._problem.config.algo.name)
+        if record.state == "failed" or (record.ended and not reason):
+            self._publish(record)
+        if not reason and record.state != "failed":
+            return record
+        again = TrialRecord(
+            record.number, record.overrides, record.finalist, attempt=record.attempt + 1
+        )
+        self._save(again)
+        if reason:
+            self._progress.say(f"Trial {record.name} is trained anew: {reason}.")
+            self._sweep_state.store.delete(self._sweep_state.checkpoint(record.number))
+        else:
+            self._progress.say(f"Trial {record.name} had failed, and is tried again.")
+        return again
 
     def run(self, shared: Shared, placement: Placement, scratch: Path) -> None:
         """Run what is left of the search, then of its finalists."""
         from pipeline.training import tuning
 
         config, size = self._problem.config, self._problem.search.size
+        plant = local_plant(self._problem.source.feeder)
+        for record in self.records.values():
+            if record.has_policy and record.best and record.best.depth is None:
+                policy = self._sweep_state.policy(record.number)
+                record.best = shared.validator.with_depth(record.best, policy, plant)
+
         where = (shared, config.cluster, placement, scratch)
         if not all(self._has_ended(number) for number in range(size)):
             past = [self._reports(record) for record in self.records.values() if record.ended]
@@ -61,12 +93,12 @@ class TrialSearch:
             tuning.run_trials(self._searched(), self._changed, *where, scheduler)
 
         seeds = range(FRESH_SEEDS, FRESH_SEEDS + config.sweep.finalist_seeds)
-        best = self._recipes(finalists=False)[: config.sweep.finalists]
-        rounds = [recipe.overrides | {"seed": seed} for recipe in best for seed in seeds]
+        best = self._by_settings(finalists=False)[: config.sweep.finalists]
+        rounds = [each.overrides | {"seed": seed} for each in best for seed in seeds]
         left = [(size + i, each) for i, each in enumerate(rounds) if not self._has_ended(size + i)]
         if left:
             self._progress.add("finalists", len(left))
-            trials = (self._begin(TrialRecord(n, each, finalist=True)) for n, each in left)
+            trials = (self._begin(number, overrides, finalist=True) for number, overrides in left)
             tuning.run_trials(trials, self._changed, *where, None)
 
     def interrupt(self) -> None:
@@ -78,12 +110,11 @@ class TrialSearch:
 
     def ranking(self) -> list[TrialRecord]:
         """Return the trials that have a policy, best on validation first."""
-        usable = [r for r in self.records.values() if r.state in ("finished", "stopped")]
-        return sorted(usable, key=lambda r: (r.best and r.best.rank, -r.number), reverse=True)
+        return _ranked([r for _, r in sorted(self.records.items()) if r.has_policy])
 
     def recommendation(self) -> SettingsResult:
         """Return the settings that did best over seeds: fresh ones, if there were finalists."""
-        return (self._recipes(finalists=True) or self._recipes(finalists=False))[0]
+        return (self._by_settings(finalists=True) or self._by_settings(finalists=False))[0]
 
     def curves(self) -> list[Curve]:
         """Return the learning curves of the searched trials."""
@@ -105,29 +136,53 @@ class TrialSearch:
         for number in range(search.size):
             if self._has_ended(number):
                 continue
-            if number in self.records:
-                overrides = self.records[number].overrides
-            else:
-                known = [(r.overrides, r.best.objective) for r in self.ranking() if r.best]
-                overrides = search.propose(number, known)
-            yield self._begin(TrialRecord(number, overrides))
+            known = [(r.overrides, r.best.objective) for r in self.ranking() if r.best]
+            yield self._begin(number, search.propose(number, known))
 
-    def _begin(self, record: TrialRecord) -> tuple[TrialRecord, Assignment]:
+    def _begin(
+        self, number: int, overrides: Overrides, finalist: bool = False
+    ) -> tuple[TrialRecord, Assignment]:
+        """Begin a trial. One that has begun before keeps the settings of its checkpoint."""
+        from pipeline.training import tuning
+
+        checkpoint = self._sweep_state.checkpoint(number)
+        if number not in self.records:
+            self.records[number] = TrialRecord(number, overrides, finalist)
+            if self._problem.config.resume:  # left by a trial whose record was damaged
+                self._sweep_state.store.delete(checkpoint)
+            self._save(self.records[number])
+        record = self.records[number]
         config = trial_config(self._problem.config, record.overrides)
-        self.records[record.number] = record
-        self._sweep_state.save(record)
         source = read_source(config) if changes_the_plant(record.overrides) else None
-        checkpoint = self._sweep_state.checkpoint(record.number)
-        return record, Assignment(config.algo, config.mpc, config.seed, checkpoint, source)
+        may_stop = config.sweep.early_stopping and not finalist
+        rungs = tuning.rungs(config.algo.iterations) if may_stop else ()
+        return record, Assignment(config.algo, config.mpc, config.seed, checkpoint, source, rungs)
+
+    def _save(self, record: TrialRecord) -> None:
+        for seconds in SECONDS_BEFORE_SAVING_AGAIN:
+            try:
+                return self._sweep_state.save(record)
+            except OSError:
+                time.sleep(seconds)
+        self._sweep_state.save(record)
 
     def _changed(self, record: TrialRecord) -> None:
         if record.ended:
-            self._sweep_state.save(record)
+            try:
+                self._save(record)
+            except DamagedCheckpointError as error:
+                record.state, record.error = "failed", f"{error}, so its policy is lost."
+                self._save(record)
         if record.state == "failed":
             self._progress.say(f"Trial {record.name} failed: {record.error.splitlines()[-1]}")
         done = 1.0 if record.ended else self._reports(record)[-1][0]
-        leader = max((r.best for r in self.records.values() if r.best), key=_rank, default=None)
-        note = f", best validation ratio {leader.score_ratio:.4f}" if leader else ""
+        leaders = _ranked([r for r in self.records.values() if r.state != "failed"])
+        best = leaders[0].best if leaders else None
+        note = (
+            f", best validation ratio {ratio_text(best.score_ratio, best.violations)}"
+            if best
+            else ""
+        )
         stage = "finalists" if record.finalist else "trials"
         self._progress.advance(stage, done - self._counted[record.number], note)
         self._counted[record.number] = done
@@ -142,38 +197,40 @@ class TrialSearch:
     def _reports(self, record: TrialRecord) -> list[tuple[float, float]]:
         """Return what the trial told ASHA: its progress and its best objective by then."""
         iterations = trial_config(self._problem.config, record.overrides).algo.iterations
-        reports, standings = [], []
+        reports, results = [], []
         for row in _validations(record.history)[1:]:
-            figures = (
-                row.metrics[f"validation/{name}"] for name in ValidationResult.__annotations__
-            )
-            standings.append(ValidationResult(*figures))  # type: ignore[arg-type]
-            reports.append((row.step / iterations, max(standings, key=lambda s: s.worth).objective))
+            names = (field.name for field in fields(ValidationResult))
+            figures: list[Any] = [row.metrics.get(f"validation/{name}", 0) for name in names]
+            results.append(ValidationResult(*figures))
+            reports.append((row.step / iterations, max(results, key=lambda r: r.worth).objective))
         return reports
 
-    def _recipes(self, finalists: bool) -> list[SettingsResult]:
+    def _by_settings(self, finalists: bool) -> list[SettingsResult]:
         groups: dict[str, list[ValidationResult]] = defaultdict(list)
         for record in self.ranking():
             if record.finalist == finalists and record.best is not None:
                 settings = {k: v for k, v in record.overrides.items() if k != "seed"}
                 groups[json.dumps(settings)].append(record.best)
-        recipes = [
-            SettingsResult(
-                json.loads(settings),
-                ValidationResult(
-                    fmean(each.score_ratio for each in group),
-                    sum(each.violations for each in group),
-                    fmean(each.violating_share for each in group),
-                ),
-                len(group),
-            )
-            for settings, group in groups.items()
+        found = [
+            SettingsResult(json.loads(k), _mean(each), len(each)) for k, each in groups.items()
         ]
-        return sorted(recipes, key=lambda recipe: recipe.standing.rank, reverse=True)
+        return [found[place] for place in best_first([each.result for each in found])]
 
 
-def _rank(standing: ValidationResult) -> tuple[bool, float]:
-    return standing.rank
+def _ranked(records: list[TrialRecord]) -> list[TrialRecord]:
+    validated = [(record, record.best) for record in records if record.best]
+    return [validated[place][0] for place in best_first([best for _, best in validated])]
+
+
+def _mean(results: list[ValidationResult]) -> ValidationResult:
+    unsafe = [each for each in results if each.violations]
+    return ValidationResult(
+        fmean(each.score_ratio for each in results),
+        math.ceil(fmean(each.violations for each in results)),
+        fmean(each.violating_share for each in results),
+        fmean(each.depth or 0.0 for each in results),
+        bool(unsafe) and all(each.slight for each in unsafe),
+    )
 
 
 def _validations(history: list[Row]) -> list[Row]:

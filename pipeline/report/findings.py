@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.evaluation.comparison import Comparison, Summary, paired_difference
+from pipeline.evaluation.terminal import counted, last_line
 
 POLICY = "policy"
 LEVEL = 5e-5  # a smaller difference in score ratio would print as 0.00 points
@@ -17,11 +18,6 @@ class Finding(NamedTuple):
     warning: bool = False
 
 
-def counted(count: int, noun: str) -> str:
-    """Return a count with its noun, such as `1 step` or `1,200 steps`."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def findings(comparison: Comparison, rows: list[Summary]) -> list[Finding]:
     """Say first where the policy loses, then where it wins, then what went wrong."""
     found = []
@@ -31,6 +27,12 @@ def findings(comparison: Comparison, rows: list[Summary]) -> list[Finding]:
         found = sorted(against, key=lambda finding: not finding.warning)
     for row in rows:
         found += _troubles(row)
+    for name, error in comparison.failures.items():
+        found.append(Finding(f"{name} failed, and is left out: {last_line(error)}", True))
+    if any(np.isnan(row.score_ratio.value) for row in rows):
+        found.append(
+            Finding("The bound is near zero on these episodes, so it gives no ratio.", True)
+        )
     if not any(count for row in rows for count in row.violations.values()):
         found.append(Finding("No controller broke a limit."))
     return found
@@ -43,16 +45,19 @@ def _against_policy(comparison: Comparison, name: str) -> list[Finding]:
     where = f"on the {counted(shared, 'episode')} that both ran"
     lead, low, high = paired_difference(comparison, name, POLICY)
     by = f"by {100 * abs(lead):.2f} points {where}"
+    if their_count if lead > 0 else our_count:
+        by += ", but with violations"
+    earned = lead < 0 and our_count > 0
     if np.isnan(lead):
         found = []
     elif abs(lead) < LEVEL:
         found = [Finding(f"The policy is level with {name} {where}.")]
     elif low is None or high is None or low <= 0 <= high:
         ahead = f"{name} is ahead of the policy" if lead > 0 else f"The policy is ahead of {name}"
-        found = [Finding(f"{ahead} {by}, which could be chance.", lead > 0)]
+        found = [Finding(f"{ahead} {by}, which could be chance.", lead > 0 or earned)]
     else:
         beats = f"{name} beats the policy" if lead > 0 else f"The policy beats {name}"
-        found = [Finding(f"{beats} {by}.", lead > 0)]
+        found = [Finding(f"{beats} {by}.", lead > 0 or earned)]
     if their_count < our_count:
         fewer = f"{name} has fewer violations than the policy {where}"
         found.append(Finding(f"{fewer}: {their_count:,} against {our_count:,}.", True))

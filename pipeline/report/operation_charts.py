@@ -42,7 +42,8 @@ def score_chart(comparison: Comparison, rows: list[Summary]) -> Figure:
         for ax, estimate in zip(axes[0], (row.score_ratio, row.difference), strict=False):
             _dot(ax, estimate or Estimate(0.0), place, colour)
     left = axes[0, 0]
-    left.set_yticks(range(len(rows)), [row.controller for row in rows])
+    labels = [row.controller + " (violations)" * any(row.violations.values()) for row in rows]
+    left.set_yticks(range(len(rows)), labels)
     left.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Score (% of the bound)")
     left.axvline(100, color="0.4", linewidth=0.8)
     for ax in axes[0, 1:]:

@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 
 from envs.simulation.plant import VIOLATION_KINDS
 from pipeline.evaluation.comparison import CONFIDENCE, Comparison, Curve, summaries
+from pipeline.evaluation.terminal import counted
 from pipeline.report import operation_charts, training_charts
-from pipeline.report.findings import POLICY, counted, findings
+from pipeline.report.findings import POLICY, findings
 from pipeline.report.gaps import LABELS, collect_gaps, gaps_chart
 from pipeline.report.style import as_png
 
@@ -27,8 +28,10 @@ class Report:
     figures: dict[str, bytes]  # the page's charts as PNG, by a name such as `load`
 
 
-def render(comparison: Comparison, curves: Sequence[Curve] = (), title: str = "") -> Report:
-    """Return the report. A section with no data is left out."""
+def render(
+    comparison: Comparison, curves: Sequence[Curve] = (), title: str = "", warning: str = ""
+) -> Report:
+    """Return the report, with `warning` at its top. A section with no data is left out."""
     rows, gaps = summaries(comparison), collect_gaps(comparison)
     curves = training_charts.drawable(curves)
     episode = operation_charts.example_episodes(comparison)[0]
@@ -52,8 +55,10 @@ def render(comparison: Comparison, curves: Sequence[Curve] = (), title: str = ""
 
     html = _template().render(
         title=title or f"Load restoration on feeder {comparison.feeder.name}",
+        warning=warning,
         feeder=comparison.feeder,
         rows=rows,
+        unsafe=any(any(row.violations.values()) for row in rows),
         findings=findings(comparison, rows),
         confidence=CONFIDENCE,
         kinds=VIOLATION_KINDS,

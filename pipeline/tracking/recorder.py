@@ -5,11 +5,12 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pipeline.training.trial import Row
+from pipeline.tracking.artifact_folder import new_location
+from pipeline.training.checkpoint import Row
 
 if TYPE_CHECKING:  # MLflow is slow to import, and Ray starts first
     from mlflow import MlflowClient
@@ -42,6 +43,7 @@ class _Known:
     state: str
     last_steps: dict[str, int] | None = None  # by metric; None until MLflow has been asked
     tags: Mapping[str, str] = field(default_factory=dict)  # each costs MLflow a query of its own
+    deleted: bool = False  # by a user; it is restored if the sweep still needs it
 
 
 class Recorder:
@@ -54,6 +56,7 @@ class Recorder:
         self._experiment, self._sweep_id, self._say = experiment, sweep_id, say
         self._known: dict[str, _Known] | None = None
         self._waiting: dict[str, Run | Callable[[], None]] = {}
+        self._latest: dict[str, Run] = {}  # without their histories, which are large
         self._changed = threading.Condition()
         self._hurry = False
         self.error = ""  # why the last delivery failed, if it did
@@ -63,6 +66,7 @@ class Recorder:
         """Queue a run's latest state."""
         with self._changed:
             self._waiting[run.key] = run
+            self._latest[run.key] = replace(run, history=run.history[-1:])
 
     def then(self, action: Callable[[], None]) -> None:
         """Queue an action that is safe to repeat, behind the runs so far, and deliver at once."""
@@ -71,8 +75,17 @@ class Recorder:
             self._changed.notify_all()
 
     def run_id(self, key: str) -> str:
-        """Return the id of a delivered run. Call this from a queued action or `artifacts`."""
-        return self._runs()[key].run_id
+        """Return the id of a recorded run. Call this from a queued action or `artifacts`.
+
+        If a user has deleted the run, it is restored, or made again with its last figures.
+        """
+        if key not in self._runs():
+            self._deliver(self._latest[key])
+        known = self._runs()[key]
+        if known.deleted:
+            self.client.restore_run(known.run_id)
+            known.deleted = False
+        return known.run_id
 
     def flush(self, patience_seconds: float) -> bool:
         """Wait until all is delivered, unless MLflow has been failing for that long."""
@@ -95,7 +108,11 @@ class Recorder:
                 self._hurry, batch = False, dict(self._waiting)
             try:
                 for key, item in batch.items():
-                    self._deliver(item) if isinstance(item, Run) else item()
+                    if isinstance(item, Run):
+                        self._deliver(item)
+                    else:
+                        self._known = None  # runs may have been deleted meanwhile
+                        item()
                     if self.error:
                         self._say("MLflow is back; the records are on their way.")
                     with self._changed:
@@ -119,7 +136,8 @@ class Recorder:
         if experiment is None:
             try:
                 kind = {"mlflow.experimentKind": "custom_model_development"}
-                client.create_experiment(self._experiment, tags=kind)
+                location = new_location(client.tracking_uri, self._experiment)
+                client.create_experiment(self._experiment, location, kind)
             except Exception:
                 if client.get_experiment_by_name(self._experiment) is None:  # else: another sweep's
                     raise
@@ -130,11 +148,13 @@ class Recorder:
         while page is None or page.token:
             query = f"tags.`relight.sweep` = '{self._sweep_id}'"
             page = client.search_runs(
-                [self._experiment_id], query, ViewType.ACTIVE_ONLY, 200, None, page and page.token
+                [self._experiment_id], query, ViewType.ALL, 200, None, page and page.token
             )
             for run in page:
-                tags = run.data.tags
-                known[tags["relight.key"]] = _Known(run.info.run_id, tags["relight.state"])
+                tags, deleted = run.data.tags, run.info.lifecycle_stage != "active"
+                key, state = tags["relight.key"], tags["relight.state"]
+                if key not in known or not deleted:
+                    known[key] = _Known(run.info.run_id, state, deleted=deleted)
         self._known = known
         return known
 
@@ -160,6 +180,9 @@ class Recorder:
         known = runs[run.key]
         if known.state == run.state != "running" and run.key != PARENT:
             return
+        self.run_id(run.key)
+        if run.key == PARENT and run.state == "finished":
+            self._close_abandoned_runs()
         if known.last_steps is None:
             known.last_steps = {
                 key: max(metric.step for metric in client.get_metric_history(known.run_id, key))
@@ -194,6 +217,14 @@ class Recorder:
             known.state = run.state
         if run.state != "running":
             known.last_steps, known.tags = None, {}
+
+    def _close_abandoned_runs(self) -> None:
+        """End the runs that a killed driver left running, and whose trials were begun anew."""
+        for key, known in self._runs().items():
+            if known.state in ("new", "running") and key not in self._latest and not known.deleted:
+                self.client.set_terminated(known.run_id, STATUS["interrupted"])
+                self.client.set_tag(known.run_id, "relight.state", "interrupted")
+                known.state = "interrupted"
 
 
 def _parameter(key: str, value: Any) -> tuple[str, str]:

@@ -3,11 +3,11 @@
 import hashlib
 import re
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from envs.errors import InputError
+from pipeline.tracking.artifact_folder import beside, database_file
 from solvers.policies.policy import DESCRIPTION, WEIGHTS, Policy, policy_from_files
 
 if TYPE_CHECKING:
@@ -43,30 +43,36 @@ def fetch_policy(client: "MlflowClient", run_id: str) -> Policy:
     from mlflow.exceptions import MlflowException
 
     try:
-        listed = client.list_artifacts(run_id, POLICY_ARTIFACT)
+        recorded = client.get_run(run_id).info.artifact_uri
     except MlflowException as error:
         if error.error_code not in ABSENT:
             raise
         raise InputError(f"run={run_id}: no such run. Copy its id from `mlflow ui`.") from None
-    wanted = {f"{POLICY_ARTIFACT}/{name}" for name in (DESCRIPTION, WEIGHTS)}
-    if not wanted <= {entry.path for entry in listed}:
-        raise InputError(
-            f"run={run_id}: this run has no policy, or its files under mlruns/ have moved. "
-            "Name a trial that has ended, or a finished sweep."
-        )
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(client.download_artifacts(run_id, path, folder)) for path in wanted]
-        return policy_from_files({path.name: path.read_bytes() for path in paths}, f"run={run_id}")
+    database = database_file(client.tracking_uri)
+    place = database and beside(database, recorded)
+    wanted = [f"{POLICY_ARTIFACT}/{name}" for name in (DESCRIPTION, WEIGHTS)]
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            if place and all((place / path).is_file() for path in wanted):
+                paths = [place / path for path in wanted]  # a read-only database has its old paths
+            elif {*wanted} <= {
+                each.path for each in client.list_artifacts(run_id, POLICY_ARTIFACT)
+            }:
+                paths = [Path(client.download_artifacts(run_id, path, folder)) for path in wanted]
+            else:
+                cure = f", or put the folder mlruns/ beside {database.name}" if database else ""
+                raise InputError(
+                    f"run={run_id}: this run has no policy in {recorded}. "
+                    f"Name a trial that has ended or a finished sweep{cure}."
+                )
+            files = {path.name: path.read_bytes() for path in paths}
+    except OSError as error:
+        raise InputError(f"run={run_id}: its files cannot be read ({error}).") from None
+    return policy_from_files(files, f"run={run_id}")
 
 
-def register(
-    client: "MlflowClient", run_id: str, policy: Policy, beats: Callable[[Policy], bool]
-) -> bool:
-    """Register a run's policy as a model. Safe to repeat.
-
-    Returns:
-        Whether it has the alias `best`, which it takes only if it `beats` the holder.
-    """
+def register(client: "MlflowClient", run_id: str, policy: Policy) -> str:
+    """Register a run's policy as a version of its feeder's model; return it. Safe to repeat."""
     from mlflow.exceptions import MlflowException
 
     from pipeline.mlflow_model import save_model
@@ -77,21 +83,11 @@ def register(
     except MlflowException as error:
         if error.error_code != "RESOURCE_ALREADY_EXISTS":
             raise
-    versions = client.search_model_versions(f"run_id = '{run_id}'")
+    versions = client.search_model_versions(f"name = '{name}' and run_id = '{run_id}'")
     if not versions:
         with tempfile.TemporaryDirectory() as folder:
             save_model(policy, Path(folder) / MODEL_ARTIFACT)
             client.log_artifacts(run_id, folder)
         source = f"{client.get_run(run_id).info.artifact_uri}/{MODEL_ARTIFACT}"
         versions = [client.create_model_version(name, source, run_id)]
-
-    holder = best_run(client, policy.feeder.name)
-    if holder == run_id:
-        return True
-    try:
-        if holder is not None and not beats(fetch_policy(client, holder)):
-            return False
-    except InputError:
-        pass  # the holder's files are gone or damaged, so it serves nobody
-    client.set_registered_model_alias(name, ALIAS, versions[0].version)
-    return True
+    return str(versions[0].version)

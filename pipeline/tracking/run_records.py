@@ -14,10 +14,11 @@ from typing import Any
 from pipeline.config.schema import flatten, to_yaml, without_passwords
 from pipeline.config.sweep_config import SweepConfig
 from pipeline.evaluation.comparison import Summary
+from pipeline.evaluation.terminal import counted, last_line
 from pipeline.tracking.recorder import PARENT, Run
 from pipeline.tracking.registry import POLICY_ARTIFACT
+from pipeline.training.checkpoint import Row
 from pipeline.training.sweep_state import SweepState, TrialRecord
-from pipeline.training.trial import Row
 from solvers.policies.policy import Policy, policy_files
 
 PACKAGES = ("relight-microgrid", "torch", "ray", "mlflow", "numpy", "numba", "cvxpy", "clarabel")
@@ -50,8 +51,8 @@ def now(metrics: Mapping[str, float]) -> Row:
     return Row(0, int(time.time() * 1000), finite)
 
 
-def test_row(summary: Summary) -> Row:
-    """Return a controller's figures on the test episodes."""
+def test_row(summary: Summary, filtered: Summary | None = None) -> Row:
+    """Return a controller's figures on the test episodes, and any behind the safety filter."""
     figures = {
         "score_ratio": summary.score_ratio.value,
         "episodes": summary.episodes,
@@ -59,11 +60,15 @@ def test_row(summary: Summary) -> Row:
         "shed_kwh": summary.shed_kwh,
         "violations": sum(summary.violations.values()),
         "decision_seconds": summary.decision_seconds,
+        "decision_seconds_alone": summary.alone_seconds,
         "inaccurate_solves": summary.inaccurate_solves,
         "failed_solves": summary.failed_solves,
     }
     if summary.difference is not None:
         figures["difference"] = summary.difference.value
+    if filtered is not None:
+        figures["filtered_score_ratio"] = filtered.score_ratio.value
+        figures["filtered_violations"] = sum(filtered.violations.values())
     return now({f"test/{key}": value for key, value in figures.items()})
 
 
@@ -88,7 +93,9 @@ def trial_run(
     """Return a trial's run. `config` holds the trial's own settings."""
     history, best = list(record.history), record.best
     if record.ended and best is not None:
-        history.append(now({f"best/{name}": value for name, value in vars(best).items()}))
+        history.append(
+            now({f"best/{name}": value for name, value in vars(best).items() if value is not None})
+        )
         history[-1] = history[-1]._replace(milliseconds=history[-2].milliseconds)
 
     def artifacts(run_id: str) -> dict[str, bytes]:
@@ -101,7 +108,7 @@ def trial_run(
     tags = {"relight.role": "finalist" if record.finalist else "trial", **_versions()}
     tags |= {f"relight.{role}": where for role, where in record.where.items()}
     if record.error:
-        tags["relight.error"] = record.error.strip().splitlines()[-1][:1000]
+        tags["relight.error"] = last_line(record.error)[:1000]
     parameters = _parameters(config, "algo", "seed") | record.overrides
     return Run(
         trial_key(record),
@@ -116,13 +123,17 @@ def trial_run(
 
 def trial_key(record: TrialRecord) -> str:
     """Return what tells a trial's run from the sweep's other runs."""
-    return f"trial-{record.number}"
+    return f"trial-{record.number}" + (f".{record.attempt}" if record.attempt else "")
 
 
 def trial_origin(record: TrialRecord, run_id: str) -> dict[str, Any]:
     """Return what a policy's card says of the trial that made it."""
     assert record.best is not None
-    return {
+    unsafe = (
+        f"This policy is not safe: it has {counted(record.best.violations, 'violation')} on the "
+        "validation episodes. Never run it without the safety filter."
+    )
+    return ({"warning": unsafe} if record.best.violations else {}) | {
         "run": run_id,
         "settings": json.dumps(record.overrides),
         "validation_score_ratio": round(record.best.score_ratio, 5),
@@ -146,4 +157,16 @@ def baseline_run(
         {"relight.role": "baseline", **_versions()},
         [test_row(summary)],
         (lambda run_id: policy_artifacts(policy, run=run_id, **origin)) if policy else None,
+    )
+
+
+def failed_baseline_run(config: SweepConfig, name: str, error: str) -> Run:
+    """Return the run of a baseline that failed. If a resumed sweep mends it, that is another."""
+    return Run(
+        f"{name}-failed",
+        name,
+        "failed",
+        _parameters(config) | {"controller": name},
+        {"relight.role": "baseline", "relight.error": last_line(error)[:1000], **_versions()},
+        artifacts=lambda _: {"error.txt": error.encode()},
     )

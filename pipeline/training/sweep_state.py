@@ -1,5 +1,6 @@
 """A sweep's own record in the store: the one source from which it resumes and MLflow is filled."""
 
+import contextlib
 import json
 import time
 import uuid
@@ -12,19 +13,23 @@ from filelock import Timeout
 
 from envs.errors import InputError
 from pipeline.config.schema import flatten, without_passwords
-from pipeline.config.search import Overrides, describe
+from pipeline.config.search import Overrides, declared_space, describe
 from pipeline.config.sweep_config import SweepConfig
 from pipeline.storage import packing
 from pipeline.storage.store import Store
-from pipeline.training.trial import Row
+from pipeline.training.checkpoint import DamagedCheckpointError, Row, read_checkpoint, stored_result
 from pipeline.training.validation import ValidationResult
 from solvers.policies.policy import Policy
 
-FORMAT_VERSION = 1
-MAY_CHANGE_ON_RESUME = ("cluster", "tracking", "name", "resume")
+# Version 2 adds a sweep's `given` and `chosen`, and a trial's `attempt` and depth of violations.
+FORMAT_VERSION = 2
 
 # `stopped` is by ASHA. `interrupted` and `running` trials go on when the sweep is resumed.
 TrialState = Literal["running", "interrupted", "finished", "stopped", "failed"]
+
+
+class DamagedRecordError(InputError):
+    """A JSON file of a sweep cannot be read."""
 
 
 @dataclass
@@ -39,11 +44,17 @@ class TrialRecord:
     best: ValidationResult | None = None
     error: str = ""
     where: dict[str, str] = field(default_factory=dict)  # the learner's and workers' processes
+    attempt: int = 0  # how often it has been begun anew; each attempt is a run in MLflow
 
     @property
     def ended(self) -> bool:
-        """Whether it will never train again."""
+        """Whether it has left training. Only a resumed sweep tries a failed one again."""
         return self.state in ("finished", "stopped", "failed")
+
+    @property
+    def has_policy(self) -> bool:
+        """Whether it has ended with a policy."""
+        return self.state in ("finished", "stopped")
 
     @property
     def name(self) -> str:
@@ -67,7 +78,12 @@ class SweepState:
         if not config.resume:
             stamp = f"{time.strftime('%Y%m%d-%H%M')}-{uuid.uuid4().hex[:4]}"
             return cls(store, f"{config.feeder.name[:30]}-{config.algo.name}-{stamp}")
-        found = [_read(store, f"sweeps/{name}/sweep.json") for name in store.names("sweeps")]
+        found = []
+        for name in store.names("sweeps"):
+            with contextlib.suppress(
+                DamagedRecordError
+            ):  # it must not keep the others from resuming
+                found.append(_read(store, f"sweeps/{name}/sweep.json"))
         ours = [s for s in found if s and s["config"]["feeder"]["name"] == config.feeder.name]
         if not ours:
             raise InputError(
@@ -77,51 +93,58 @@ class SweepState:
         return cls(store, max(ours, key=lambda sweep: sweep["started"])["name"])
 
     def open(self, config: SweepConfig, inputs: Mapping[str, Any]) -> str:
-        """Begin the sweep, or check that it has its old config and `inputs`; return its id."""
+        """Begin the sweep, or check that the one to resume has its old `inputs`; return its id."""
         try:
             self._lock.acquire(timeout=0)
         except Timeout:
             raise InputError(
                 f"name={self.name}: that sweep is running now. Stop it, or choose another name."
             ) from None
+        key = f"{self.folder}/sweep.json"
+        if config.resume:
+            sweep = self.description()
+            self.refuse_changes(sweep["inputs"], inputs)
+            return str(sweep["id"])
+        if _read(self.store, key) is not None:
+            raise InputError(
+                f"name={self.name}: that sweep exists. Add resume=true, or choose another name."
+            )
         values = config.model_dump(mode="json")
+        values["tracking"]["uri"] = without_passwords(config.tracking.uri)
+        values["cluster"]["storage"] = without_passwords(config.cluster.storage)
+        sweep = {"id": uuid.uuid4().hex, "name": self.name, "started": time.time()}
+        sweep |= {"config": values, "given": config.given, "chosen": config.chosen}
+        if "sweep" not in config.given:
+            sweep["chosen"] = config.chosen | {"sweep": "paper" if config.experiment else "default"}
+        self._write(key, sweep | {"inputs": inputs})
+        return str(sweep["id"])
+
+    def description(self) -> dict[str, Any]:
+        """Return what was stored when the sweep began, in today's format."""
         sweep = _read(self.store, f"{self.folder}/sweep.json")
-        if sweep is None and config.resume:
+        if sweep is None:
             raise InputError(
                 f"name={self.name}: {self.store.location} holds no such sweep to resume. "
                 "Check the name, or leave out resume=true."
             )
-        if sweep is None:
-            sweep = {"id": uuid.uuid4().hex, "name": self.name, "started": time.time()}
-            values["tracking"]["uri"] = without_passwords(config.tracking.uri)
-            values["cluster"]["storage"] = without_passwords(config.cluster.storage)
-            self._write(f"{self.folder}/sweep.json", sweep | {"config": values, "inputs": inputs})
-        elif not config.resume:
-            raise InputError(
-                f"name={self.name}: that sweep exists. Add resume=true, or choose another name."
-            )
-        else:
-            # Parsed again, so that keys added by a later release take their defaults.
-            stored = SweepConfig.parse(sweep["config"]).model_dump(mode="json")
-            self._refuse_changes(stored, values)
-            self._refuse_changes(sweep["inputs"], inputs)
-        return str(sweep["id"])
+        return sweep | _lacking_in_version_1(sweep) if sweep["format_version"] == 1 else sweep
 
     def withdraw(self) -> None:
         """Free the name of a sweep that has just been begun, and cannot start."""
         self.store.delete(f"{self.folder}/sweep.json")
 
-    def _refuse_changes(self, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    def refuse_changes(self, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+        """Refuse to resume if the two differ, and name the first differences."""
         old, new = dict(flatten(before)), dict(flatten(now))
         changes = [
             f"{key} was {json.dumps(old.get(key))} and is now {json.dumps(new.get(key))}"
             for key in {**old, **new}
-            if old.get(key) != new.get(key) and key.partition(".")[0] not in MAY_CHANGE_ON_RESUME
+            if old.get(key) != new.get(key)
         ]
         if changes:
             raise InputError(
                 f"Sweep {self.name} cannot resume with a changed config: {'; '.join(changes[:5])}. "
-                "Give the original arguments, or start a sweep under another name."
+                "Give the original arguments and files, or start a sweep under another name."
             )
 
     def _write(self, key: str, values: Mapping[str, Any]) -> None:
@@ -135,25 +158,47 @@ class SweepState:
         return self._key("checkpoints", number)
 
     def trials(self) -> Iterator[TrialRecord]:
-        """Yield every trial that has begun, in order."""
+        """Yield every trial that has begun, in order. One with a damaged record has not."""
         for name in self.store.names(f"{self.folder}/trials"):
-            values = _read(self.store, f"{self.folder}/trials/{name}") or {}
+            if not name.removesuffix(".json").isdecimal():
+                continue
+            try:
+                values = _read(self.store, f"{self.folder}/trials/{name}") or {}
+            except DamagedRecordError:
+                continue
             del values["format_version"]
             values["history"] = [Row(*row) for row in values["history"]]
-            values["best"] = values["best"] and ValidationResult(**values["best"])
+            values["best"] = values["best"] and stored_result(values["best"])
             yield TrialRecord(**values)
 
     def save(self, record: TrialRecord) -> None:
-        """Write a trial's record. If it has ended, keep its best policy and drop its checkpoint."""
+        """Write a trial's record. If it has a policy, keep that and drop its checkpoint.
+
+        Safe to repeat. A failed trial keeps its checkpoint, from which it is tried again.
+        """
         checkpoint = self.checkpoint(record.number)
-        content = self.store.read(checkpoint) if record.state in ("finished", "stopped") else None
-        if content is not None:
-            policy = packing.part("policy", packing.unpack(content))
-            self.store.write(self._key("policies", record.number), packing.pack(policy))
+        if record.has_policy and (last := read_checkpoint(self.store, checkpoint)):
+            self.store.write(self._key("policies", record.number), packing.pack(last.policy))
         values = vars(record) | {"best": record.best and asdict(record.best)}
         self._write(self._key("trials", record.number), values)
-        if record.ended:
+        if record.has_policy:
             self.store.delete(checkpoint)
+
+    def why_anew(self, record: TrialRecord, algorithm: str) -> str:
+        """Say why a stored trial has to be trained from its start; nothing if it has not."""
+        if record.has_policy:
+            try:
+                self.policy(record.number)
+            except InputError:
+                return "its policy is missing or damaged"
+            return ""
+        try:
+            last = read_checkpoint(self.store, self.checkpoint(record.number))
+        except DamagedCheckpointError:
+            return "its checkpoint is damaged"
+        if last is None or last.suits(algorithm):
+            return ""
+        return f"its checkpoint is from an earlier release, and algo={algorithm} has changed since"
 
     def policy(self, number: int) -> Policy:
         """Return the best policy of a trial that finished or was stopped."""
@@ -164,6 +209,23 @@ class SweepState:
         return packing.policy_from_tensors(packing.unpack(content), key)
 
 
+def _lacking_in_version_1(sweep: Mapping[str, Any]) -> dict[str, Any]:
+    """Work out from the stored config what the command line said of the search."""
+    config = sweep["config"]
+    declared = declared_space(config["sweep"], config["algo"]["name"])
+    given = [key for key in declared if key not in sweep["inputs"]["the searched space"]]
+    # That release's bundled searches differ in what they list for BFL.
+    for_bfl = declared_space(config["sweep"] | {"space": {}}, "bfl")
+    name = None
+    if "algo.learning_rate" in for_bfl:
+        name = "default" if isinstance(for_bfl["algo.learning_rate"], list) else "large"
+    elif "algo.episodes_per_shard" in for_bfl:
+        name = "smoke"
+    elif not for_bfl and config["sweep"]["bfl"]["teacher"] == "mpc":
+        name = "paper"
+    return {"given": given, "chosen": {"sweep": name}}
+
+
 def _read(store: Store, key: str) -> dict[str, Any] | None:
     content = store.read(key)
     if content is None:
@@ -172,7 +234,7 @@ def _read(store: Store, key: str) -> dict[str, Any] | None:
         values = dict(json.loads(content))
         newer = values["format_version"] > FORMAT_VERSION
     except (ValueError, KeyError, TypeError):
-        raise InputError(
+        raise DamagedRecordError(
             f"{store.location}/{key} is damaged. Restore it, or start a sweep under another name."
         ) from None
     if newer:

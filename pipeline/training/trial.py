@@ -1,32 +1,27 @@
 """One training run with its validations and checkpoints. It knows nothing of Ray."""
 
-import json
+import contextlib
 import math
 import time
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
 
-from envs.errors import InputError
 from envs.flow.power_flow import PowerFlow
 from envs.scenarios.source import ScenarioSource
 from envs.simulation.plant import Plant, local_plant
 from pipeline.storage import packing
 from pipeline.storage.store import Store
 from pipeline.training.algorithms import build_learner
+from pipeline.training.checkpoint import (
+    Checkpoint,
+    DamagedCheckpointError,
+    Row,
+    read_checkpoint,
+    write_checkpoint,
+)
 from pipeline.training.validation import ValidationResult, Validator
 from solvers.baselines.catalogue import BaselineSettings
 from solvers.learning.learner import LearnerSettings, Training
 from solvers.policies.policy import Policy
-
-CHECKPOINT_VERSION = 1
-
-
-class Row(NamedTuple):
-    """The metrics of one iteration."""
-
-    step: int
-    milliseconds: int  # since the epoch
-    metrics: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -38,6 +33,7 @@ class Assignment:
     seed: int
     checkpoint: str  # its key in the store
     source: ScenarioSource | None  # if it trains on another feeder or weather than the sweep's
+    rungs: tuple[int, ...] = ()  # iterations at which it may be stopped early, and so must report
 
 
 @dataclass(frozen=True)
@@ -66,18 +62,18 @@ class Trial:
         training = Training(plant, source, assignment.seed, shared.device, shared.start)
         self._learner = build_learner(assignment.algo, training, assignment.mpc, shared.store)
         self.history: list[Row] = []
-        content = shared.store.read(assignment.checkpoint)
-        if content is None:
+        last = None
+        with contextlib.suppress(DamagedCheckpointError):  # from its start it ends just the same
+            last = read_checkpoint(shared.store, assignment.checkpoint)
+        if last is None or not last.suits(assignment.algo.name):
             self.history.append(_row(0, {}))
             self.best = self._validate()
             return
-        tensors = packing.unpack(content)
-        state = json.loads(tensors["trial"].tobytes())
-        if state["format_version"] > CHECKPOINT_VERSION:
-            raise InputError(f"{assignment.checkpoint} is from a newer Relight. Upgrade to resume.")
-        self.history = [Row(*row) for row in state["history"]]
-        self.best, self._policy = ValidationResult(**state["best"]), packing.part("policy", tensors)
-        self._learner.restore(packing.part("learner", tensors))
+        self.history, self.best, self._policy = last.history, last.best, last.policy
+        self._learner.restore(last.learner)
+        if self.best.depth is None:
+            policy = packing.policy_from_tensors(last.policy, assignment.checkpoint)
+            self.best = shared.validator.with_depth(self.best, policy, self._validated_on)
 
     @property
     def iteration(self) -> int:
@@ -94,41 +90,34 @@ class Trial:
         if self.finished:
             return
         algo, started = self._assignment.algo, time.process_time()
-        for step in range(self.iteration, min(self.iteration + algo.report_every, algo.iterations)):
+        regular = (self.iteration // algo.report_every + 1) * algo.report_every
+        rungs = [rung for rung in self._assignment.rungs if rung > self.iteration]
+        for step in range(self.iteration, min(regular, algo.iterations, *rungs)):
             self.history.append(_row(step + 1, self._learner.iterate()))
         spent = max(row.metrics.get("train/cpu_seconds", 0.0) for row in self.history)
         self.history[-1].metrics["train/cpu_seconds"] = spent + time.process_time() - started
         self.best = self._validate()
-        state: dict[str, Any] = {
-            "format_version": CHECKPOINT_VERSION,
-            "history": self.history,
-            "best": asdict(self.best),
-        }
-        tensors = {
-            "trial": packing.json_tensor(state),
-            **packing.with_prefix("policy", self._policy),
-            **packing.with_prefix("learner", self._learner.state()),
-        }
-        self._shared.store.write(self._assignment.checkpoint, packing.pack(tensors))
+        checkpoint = Checkpoint(self.history, self.best, self._policy, self._learner.state())
+        write_checkpoint(self._shared.store, self._assignment.checkpoint, checkpoint)
 
     def _validate(self) -> ValidationResult:
-        """Validate the policy as it stands, and return the best standing so far."""
+        """Validate the policy as it stands, and return the best result so far."""
         policy = replace(self._learner.policy(), feeder=self._validated_on.feeder)
-        standing = self._shared.validator.validate(policy, self._validated_on)
-        if not math.isfinite(standing.score_ratio):
+        result = self._shared.validator.validate(policy, self._validated_on)
+        if not math.isfinite(result.score_ratio):
             raise FloatingPointError("the validation score is not finite")
         self.history[-1].metrics.update(
-            {f"validation/{name}": float(value) for name, value in asdict(standing).items()}
+            {f"validation/{name}": float(value) for name, value in asdict(result).items()}
         )
         # The untrained start is kept only until there is a trained policy, unless it was given.
-        early = self.iteration <= self._assignment.algo.report_every
+        early = sum("validation/score_ratio" in row.metrics for row in self.history) <= 2
         if (
             self.iteration == 0
             or (early and not self._shared.start)
-            or standing.worth > self.best.worth
+            or result.worth > self.best.worth
         ):
             self._policy = packing.policy_tensors(policy)
-            return standing
+            return result
         return self.best
 
 

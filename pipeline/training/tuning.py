@@ -1,6 +1,7 @@
 """Runs trials with Ray Tune. Import this inside a Ray session only."""
 
 import json
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -13,9 +14,10 @@ from ray.tune.search import Searcher
 
 from pipeline.cluster.placement import Placement
 from pipeline.config.schema import ClusterSettings
+from pipeline.training.checkpoint import Row
 from pipeline.training.sweep_state import TrialRecord
 from pipeline.training.trainable import TrialActor
-from pipeline.training.trial import Assignment, Row, Shared
+from pipeline.training.trial import Assignment, Shared
 from pipeline.training.validation import ValidationResult
 
 REDUCTION = 3
@@ -44,11 +46,21 @@ class _Queue(Searcher):
         """The sweep's state holds the state."""
 
 
+class _Abort(BaseException):
+    """Carries a driver's error through Tune, which would take an `Exception` for the trial's."""
+
+
 class _Watcher(tune.Callback):
     """Turns Tune's events into changes of the trials' records."""
 
     def __init__(self, queue: _Queue, changed: Callable[[TrialRecord], None]) -> None:
-        self._records, self._changed = queue.records, changed
+        self._records, self._on_change = queue.records, changed
+
+    def _changed(self, record: TrialRecord) -> None:
+        try:
+            self._on_change(record)
+        except Exception as error:
+            raise _Abort(error) from None
 
     def on_trial_result(self, trial: Any, result: dict[str, Any], **_: Any) -> None:
         record = self._records[trial.trial_id]
@@ -82,6 +94,11 @@ class _Watcher(tune.Callback):
         return True
 
 
+def rungs(iterations: int) -> tuple[int, ...]:
+    """Return the iterations after which ASHA judges a trial."""
+    return tuple(math.ceil(iterations / REDUCTION**power) for power in (2, 1))
+
+
 def early_stopping(past: Sequence[Sequence[tuple[float, float]]]) -> ASHAScheduler:
     """Return ASHA, having shown it the (progress, objective) reports of the `past` trials."""
     scheduler = ASHAScheduler(
@@ -89,8 +106,9 @@ def early_stopping(past: Sequence[Sequence[tuple[float, float]]]) -> ASHASchedul
         metric="objective",
         mode="max",
         max_t=1,
-        grace_period=0.999 / REDUCTION**2,
+        grace_period=(1 - 1e-9) / REDUCTION**2,
         reduction_factor=REDUCTION,
+        stop_last_trials=False,  # or a trial that has skipped a rung is judged on it later
     )
     for number, reports in enumerate(past):
         trial = SimpleNamespace(trial_id=f"past-{number}")
@@ -119,18 +137,21 @@ def run_trials(
     )
     bundles = [{"CPU": 1, "GPU": placement.gpus}] + [{"CPU": 1}] * placement.workers
     queue = _Queue(trials)
-    tune.run(
-        tune.with_parameters(TrialActor, shared=shared, workers=placement.workers),
-        name="tune",
-        storage_path=str(scratch),
-        resources_per_trial=tune.PlacementGroupFactory(bundles),
-        search_alg=queue,
-        scheduler=scheduler,
-        num_samples=-1,
-        reuse_actors=True,
-        max_failures=cluster.restarts,
-        raise_on_failed_trial=False,
-        callbacks=[_Watcher(queue, changed)],
-        trial_dirname_creator=lambda trial: trial.trial_id,
-        verbose=0,
-    )
+    try:
+        tune.run(
+            tune.with_parameters(TrialActor, shared=shared, workers=placement.workers),
+            name="tune",
+            storage_path=str(scratch),
+            resources_per_trial=tune.PlacementGroupFactory(bundles),
+            search_alg=queue,
+            scheduler=scheduler,
+            num_samples=-1,
+            reuse_actors=True,
+            max_failures=cluster.restarts,
+            raise_on_failed_trial=False,
+            callbacks=[_Watcher(queue, changed)],
+            trial_dirname_creator=lambda trial: trial.trial_id,
+            verbose=0,
+        )
+    except _Abort as abort:
+        raise abort.args[0] from None

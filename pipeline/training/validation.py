@@ -1,15 +1,35 @@
 """How policies are scored and ranked on a sweep's validation episodes."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from envs.arrays import Array
+import numpy as np
+
+from envs.arrays import Array, take
+from envs.grid.feeder import Feeder
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.simulation.plant import Plant
-from envs.simulation.rollout import Episodes, rollout
+from envs.simulation.rollout import Trajectory, rollout
 from solvers.policies.policy import Policy
 
-VIOLATION_WEIGHT = 0.1  # what violations in every episode cost a search's objective
+NEAR_ZERO = 1e-3  # of the worth of all demand: a lower bound gives no ratio
+
+# What violations cost a search's objective: if every episode has one, and at most for their depth.
+SHARE_WEIGHT, DEPTH_WEIGHT = 0.1, 0.3
 ANY_VIOLATION = 0.02  # the score ratio that a trial gives up to keep a violation-free policy
+
+# Slight violations are in this share of the episodes at most, and no deeper than this in any step.
+RARE, SHALLOW = 0.05, 0.5
+# A policy this far behind the best serves too little to win by its safety. The first gap is to
+# the best that is safe or nearly so; the second holds where there is none.
+FAR_BEHIND, FAR_BEHIND_IF_NONE_IS_SAFE = 0.1, 0.5
+AS_SEVERE = 1.5  # severities within this factor are a tie, which the score ratio decides
+
+
+def gives_a_ratio(feeder: Feeder, bounds: Array) -> bool:
+    """Whether these episodes' bounds are far enough from zero to divide by."""
+    worth = (feeder.loads.consumed_kw @ feeder.loads.priority).sum() * feeder.rules.step_hours
+    return bool(bounds.mean() > NEAR_ZERO * worth)
 
 
 @dataclass(frozen=True)
@@ -19,27 +39,51 @@ class ValidationResult:
     score_ratio: float
     violations: int  # steps and kinds, over all screening episodes
     violating_share: float  # of those episodes
+    depth: float | None = 0.0  # their mean `Episodes.depth`; None if an old release did not measure
+    slight: bool = False  # there are violations, but rare and shallow, and the filter clears them
 
-    @classmethod
-    def of(cls, episodes: Episodes, score_ratio: float) -> "ValidationResult":
-        """Count the episodes' violations."""
-        broken = episodes.violations.sum(axis=1)
-        return cls(float(score_ratio), int(broken.sum()), float((broken > 0).mean()))
+    @property
+    def credited_ratio(self) -> float:
+        """The score ratio, without the part above the bound that breaking limits has earned."""
+        return min(self.score_ratio, 1.0) if self.violations else self.score_ratio
+
+    @property
+    def severity(self) -> float:
+        """The violations' count times their depth."""
+        return self.violations * (self.depth or 0.0)
 
     @property
     def objective(self) -> float:
         """One figure for ASHA and Optuna to maximise."""
-        return self.score_ratio - VIOLATION_WEIGHT * self.violating_share
+        depth = self.depth or 0.0
+        penalty = SHARE_WEIGHT * self.violating_share + DEPTH_WEIGHT * depth / (1 + depth)
+        return self.credited_ratio - penalty
 
     @property
     def worth(self) -> float:
-        """Picks among a trial's policies; by `rank`, one that barely serves would win."""
+        """Picks among one trial's policies, the first of which are safe by barely serving."""
         return self.objective - ANY_VIOLATION * (self.violations > 0)
 
-    @property
-    def rank(self) -> tuple[bool, float]:
-        """Larger is better: violation-free first."""
-        return self.violations == 0, self.objective
+
+def best_first(results: Sequence[ValidationResult]) -> list[int]:
+    """Return the positions of results on the same episodes, in order. Ties keep their order.
+
+    Safe policies and those with slight violations come before all others. In either group, those
+    that are far behind come last. Then less violation wins, and then the higher score ratio.
+    """
+    tolerable = [each.slight or not each.violations for each in results]
+    field = [each for each, ok in zip(results, tolerable, strict=True) if ok or not any(tolerable)]
+    gap = FAR_BEHIND if any(tolerable) else FAR_BEHIND_IF_NONE_IS_SAFE
+    floor = max((each.credited_ratio for each in field), default=0.0) - gap
+    least = min((each.severity for each in field if each.credited_ratio >= floor), default=0.0)
+
+    def place(position: int) -> tuple[float, ...]:
+        each = results[position]
+        severity = max(each.severity, AS_SEVERE * least)
+        behind = each.credited_ratio < floor
+        return not tolerable[position], behind, severity, -each.credited_ratio, each.severity
+
+    return sorted(range(len(results)), key=place)
 
 
 @dataclass(frozen=True)
@@ -52,6 +96,30 @@ class Validator:
 
     def validate(self, policy: Policy, plant: Plant) -> ValidationResult:
         """Score the policy's mean action."""
-        episodes = rollout(plant, policy.controller(plant), self.scenarios).episodes()
-        ratio = episodes.score[: len(self.bounds)].sum() / self.bounds.sum()
-        return ValidationResult.of(episodes, ratio)
+        trajectory = rollout(plant, policy.controller(plant), self.scenarios)
+        episodes = trajectory.episodes()
+        broken = episodes.violations.sum(axis=1)
+        return ValidationResult(
+            score_ratio=float(episodes.score[: len(self.bounds)].sum() / self.bounds.sum()),
+            violations=int(broken.sum()),
+            violating_share=float((broken > 0).mean()),
+            depth=float(episodes.depth.mean()),
+            slight=self._is_slight(policy, plant, trajectory),
+        )
+
+    def with_depth(self, old: ValidationResult, policy: Policy, plant: Plant) -> ValidationResult:
+        """Complete a result that an earlier release stored."""
+        measured = self.validate(policy, plant)
+        return replace(old, depth=measured.depth, slight=measured.slight)
+
+    def _is_slight(self, policy: Policy, plant: Plant, trajectory: Trajectory) -> bool:
+        unsafe = np.flatnonzero(trajectory.outcomes.violations.any(axis=(0, 2)))
+        if not 0 < len(unsafe) <= RARE * self.scenarios.size:
+            return False
+        if trajectory.outcomes.depth.max() > SHALLOW:
+            return False
+        from solvers.safety import with_safety_filter
+
+        controller = with_safety_filter(policy.controller(plant), plant)
+        filtered = rollout(plant, controller, take(self.scenarios, unsafe))
+        return not filtered.outcomes.violations.any()

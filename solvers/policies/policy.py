@@ -167,6 +167,8 @@ def _card(policy: Policy) -> str:
         "horizon": f"{rules.steps} steps of {rules.step_hours:g} h",
         **policy.origin,
     }
+    if "warning" in facts:
+        facts = {"WARNING": facts.pop("warning"), **facts}
     # An indented block, so that users' names stay text wherever the card is rendered.
     rows = [f"    {key}: {' '.join(str(value).split())}" for key, value in facts.items()]
     usage = "Load this folder with `solvers.runtime.Runtime.load`, from relight-microgrid."

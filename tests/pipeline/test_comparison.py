@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from envs.simulation.rollout import join
 from pipeline.evaluation.comparison import summaries
+from pipeline.evaluation.terminal import MARK_NOTE, comparison_table
 from tests.pipeline.comparisons import make_comparison, with_filter, with_scores
 
 
@@ -54,3 +56,48 @@ def test_the_filters_effect(comparison):
     assert (effect.violations_before["voltage"], policy.violations["voltage"]) == (3, 0)
     assert effect.score_ratio_before.value == pytest.approx(2 * policy.score_ratio.value)
     assert (effect.mean_change_kw, effect.max_change_kw, effect.unsafe) == (1.5, 18, [(1, 2)])
+
+
+def test_a_bound_near_zero_gives_no_ratio_anywhere(comparison):
+    tiny = replace(comparison, bounds=np.full(4, 1e-4))
+    policy, mpc = summaries(tiny)
+    assert np.isnan([policy.score_ratio.value, mpc.difference.value]).all()
+    text = comparison_table(tiny, "")
+    assert "the bound is near zero" in text
+    assert "nan" not in text
+    assert "1.0000" not in text
+
+
+def test_a_ratio_earned_by_breaking_limits_is_marked(comparison):
+    scored = with_scores(comparison, policy=[1060] * 4, mpc=[990] * 3)
+    assert "*" not in comparison_table(scored, "")
+    scored.trajectories["policy"].outcomes.violations[0, 0, 0] = True
+    text = comparison_table(scored, "")
+    assert ("*1.0600" in text, " 0.9900" in text, MARK_NOTE in text) == (True, True, True)
+
+
+def test_a_batched_time_stands_beside_the_time_alone(comparison):
+    timed = replace(comparison, alone_seconds={"policy": 7.5})
+    policy, mpc = summaries(timed)
+    assert (policy.batched, policy.alone_seconds) == (True, 7.5)
+    assert (mpc.batched, mpc.alone_seconds) == (False, mpc.decision_seconds)
+    header, first, *_ = comparison_table(timed, "").splitlines()[1:]
+    assert header.endswith("s/episode  in a batch")
+    assert first.split()[-2:] == ["7.5", f"{policy.decision_seconds:.2g}"]
+
+
+def test_intervals_on_measured_weather_resample_whole_weeks(comparison):
+    """Windows of one week share its weather. Taken one by one, they give far too sure a figure."""
+    weeks, rng = np.arange(64) % 7, np.random.default_rng(0)
+    run = join([comparison.trajectories["policy"]] * 16)
+    many = replace(comparison, trajectories={"policy": run}, bounds=np.full(64, 1000.0))
+    covered = np.zeros(2)
+    for _ in range(400):
+        scored = with_scores(many, policy=900 + rng.normal(0, 30, 7)[weeks] + rng.normal(0, 5, 64))
+        for place, known in enumerate((weeks, None)):
+            _, low, high = summaries(replace(scored, weeks=known))[0].score_ratio
+            covered[place] += (low < 0.9 < high) / 400
+    assert covered[0] == pytest.approx(0.95, abs=0.03)
+    assert covered[1] < 0.6
+    (one_week,) = summaries(replace(scored, weeks=0 * weeks))
+    assert (one_week.weeks, one_week.score_ratio.low) == (1, None)

@@ -95,3 +95,19 @@ def test_many_continuous_trials_are_grouped():
     curves = [Curve(gamma, region, 0, [0], [ratio]) for gamma, region, ratio in draws]
     assert [len(ax.lines) for ax in learning_chart(curves).axes] == [4] * 4
     assert map_chart(curves).axes[0].images[0].get_array().shape == (8, 8)
+
+
+def test_a_warning_comes_first_and_figures_are_labelled(comparison):
+    scored = with_scores(comparison, policy=[1060, 1061, 1062], mpc=[990, 990])
+    scored.trajectories["policy"].outcomes.violations[0, 0, 0] = True
+    labelled = replace(
+        scored,
+        weeks=np.array([2, 7, 7]),
+        alone_seconds={"policy": 0.5},
+        failures={"bfl": "Traceback\nValueError: <i>"},
+    )
+    html = render(labelled, warning="No trial is safe.").html
+    assert html.index("No trial is safe.") < html.index("<h2>Findings")
+    for text in ("*106.10", "but with violations", "from 2 weeks", "in a batch of 3", "0.50 s"):
+        assert text in html
+    assert "bfl failed, and is left out: ValueError: &lt;i&gt;" in html

@@ -87,7 +87,8 @@ def test_a_worse_sweep_with_a_failed_trial_does_not_displace_the_best(swept):
     assert (failed.info.status, finished.info.status) == ("FAILED", "FINISHED")
     assert "ValueError" in failed.data.tags["relight.error"]
     assert f"run={finished.info.run_id}" in output
-    run(folder, "pull", "+feeder=36", "out=again")
+    unfit = run(folder, "pull", "+feeder=36", "out=again")
+    assert "Warning: again: this policy is for another version of feeder 36" in unfit
     assert load_policy(folder / "again").origin == load_policy(folder / "my policy").origin
     assert "has no policy" in run(folder, "pull", f"run={failed.info.run_id}", code=2)
     assert "not 33" in run(folder, "pull", "+feeder=33", f"run={finished.info.run_id}", code=2)
@@ -121,6 +122,27 @@ def test_a_sweep_without_a_usable_trial_fails(tmp_path):
     output = run(tmp_path, "sweep", *SMALL, "algo.noise=1e-200", "seed=0", code=1)
     assert "No trial produced a policy" in output
     assert [each.info.status for each in runs(tmp_path)] == ["FAILED", "FAILED"]
+
+
+def test_a_grid_stops_its_losers_and_an_unsafe_winner_says_so_everywhere(tmp_path):
+    # A network that has imitated two days breaks limits when units trip.
+    grid = ["sweep.space={seed:0,algo:{learning_rate:[1e-4,10]}}", "sweep.early_stopping=true"]
+    bfl = ["algo=bfl", "algo.iterations=90", "algo.report_every=1000", "algo.episodes=2"]
+    small = [*FEEDER, "sweep=smoke", "sweep.test_episodes=2", "cluster.cpus=1"]
+    output = run(tmp_path, "sweep", *small, *bfl, *grid, "scenario=stress", "name=a")
+    trials, (parent,) = runs(tmp_path, "trial"), runs(tmp_path, "sweep")
+    assert [each.data.tags["relight.state"] for each in trials] == ["finished", "stopped"]
+    history = client(tmp_path).get_metric_history(trials[1].info.run_id, "validation/score_ratio")
+    assert sorted(metric.step for metric in history) == [0, 10]
+
+    warning = parent.data.tags["relight.warning"]
+    assert warning.startswith("No trial is safe.")
+    assert f"{parent.data.metrics['test/filtered_score_ratio']:.4f}" in warning
+    assert output.index(warning) < output.index("Trials on validation")
+    assert run(tmp_path, "pull", *FEEDER).startswith(f"Warning: {warning}")
+    assert warning in (tmp_path / "policy/README.md").read_text().splitlines()[2]
+    (report,) = tmp_path.glob("mlruns/relight-36/*/artifacts/report.html")
+    assert warning in report.read_text()
 
 
 def test_every_algorithm_trains_and_two_sweeps_share_a_folder(tmp_path):

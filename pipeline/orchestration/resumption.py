@@ -1,0 +1,53 @@
+"""The config with which a sweep goes on: its stored one, whatever today's defaults are."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pipeline.config.schema import flatten
+from pipeline.config.search import declared_space
+from pipeline.config.sweep_config import SweepConfig
+from pipeline.storage.store import Store
+from pipeline.training.sweep_state import SweepState
+
+MAY_CHANGE = ("cluster", "tracking", "resume", "promote")
+WHOLE_GROUPS = ("feeder", "scenario", "experiment")  # no release changes their bundled files
+
+
+def resumed_config(typed: SweepConfig) -> SweepConfig:
+    """Return the stored config of the sweep to resume; refuse what `typed` states differently."""
+    store = Store(typed.cluster.storage)
+    with store.first_use():
+        sweep_state = SweepState.locate(store, typed)
+        sweep = sweep_state.description()
+    now = typed.model_dump(mode="json")
+    # It is parsed again, so that keys which a later release has added take their defaults.
+    values = sweep["config"] | {key: now[key] for key in MAY_CHANGE} | {"name": sweep_state.name}
+    stored = SweepConfig.parse(values | {"given": [*sweep["given"], *typed.given]})
+
+    keys = _stated_keys(typed, stored)
+    before, after = (_pick(keys, each.model_dump(mode="json")) for each in (stored, typed))
+    if (
+        "sweep" in typed.chosen
+    ):  # a bundled search changes between releases, so only its name counts
+        before["sweep"], after["sweep"] = sweep["chosen"].get("sweep"), typed.chosen["sweep"]
+    sweep_state.refuse_changes(before, after)
+    return stored
+
+
+def _stated_keys(typed: SweepConfig, stored: SweepConfig) -> set[str]:
+    """Return the keys, and whole groups, whose values are the user's and not a default's."""
+    groups = set(typed.given) & set(WHOLE_GROUPS)
+    if "experiment" in typed.chosen:
+        groups |= set(WHOLE_GROUPS)
+    keys = {key for key in typed.stated if key.partition(".")[0] not in (*MAY_CHANGE, "name")}
+    keys -= declared_space(vars(stored.sweep), stored.algo.name).keys() - set(typed.given)
+    return keys | groups | ({"algo.name"} if "algo" in typed.chosen else set())
+
+
+def _pick(keys: set[str], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the values at, below or above any of `keys`: a list is one value."""
+    return {
+        path: value
+        for path, value in flatten(values)
+        if any(f"{path}.".startswith(f"{key}.") or key.startswith(f"{path}.") for key in keys)
+    }

@@ -1,0 +1,47 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pipeline.storage.store import Store
+from pipeline.training import tuning
+from pipeline.training.trial import Assignment, Shared, Trial
+from pipeline.training.validation import Validator
+from solvers.baselines.catalogue import BaselineSettings
+from solvers.learning.paper.settings import PaperSettings
+from tests.feeders import make_plant, make_source
+
+
+@pytest.mark.parametrize(
+    ("report_every", "expected"), [(5, [2, 4, 5, 10, 11]), (4, [2, 4, 8, 11]), (99, [2, 4, 11])]
+)
+def test_a_trial_reports_on_the_rungs_whatever_its_report_every(tmp_path, report_every, expected):
+    source = make_source(make_plant("36", steps=2))
+    validator = Validator(source, source.draw("validation", 1, 0), np.ones(1))
+    algo = PaperSettings(iterations=11, report_every=report_every, hidden=(2,), window=1)
+    assignment = Assignment(algo, BaselineSettings(), 0, "checkpoint", None, tuning.rungs(11))
+    trial, reports = Trial(assignment, Shared(validator, Store(str(tmp_path)), "cpu", None)), []
+    while not trial.finished:
+        trial.advance()
+        reports.append(trial.iteration)
+    assert reports == expected
+
+
+@pytest.mark.parametrize(("iterations", "first", "second"), [(60, 7, 20), (45, 5, 15), (3, 1, 1)])
+def test_losers_stop_on_the_rungs_and_nowhere_else(iterations, first, second):
+    steps = range(1, iterations)
+    scheduler = tuning.early_stopping([[(step / iterations, 0.9) for step in steps]])
+
+    def stopped_at(name, objective_at):
+        trial = SimpleNamespace(trial_id=name)
+        scheduler.on_trial_add(None, trial)
+        for step in steps:
+            result = {"progress": step / iterations, "objective": objective_at(step)}
+            if scheduler.on_trial_result(None, trial, result) == scheduler.STOP:
+                return step
+        return None
+
+    assert tuning.rungs(iterations) == (first, second)
+    assert stopped_at("poor", lambda _: 0.5) == first
+    assert stopped_at("fading", lambda step: 0.95 if step < second else 0.5) == second
+    assert stopped_at("good", lambda step: 0.99 if step <= second else 0.1) is None
