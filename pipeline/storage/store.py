@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import tempfile
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -53,8 +54,16 @@ class Store:
             write_atomically(Path(self._path(key)), content)
             return
         self._remote.create_dir(self._path(key).rpartition("/")[0])
-        with self._remote.open_output_stream(self._path(key)) as file:
-            file.write(content)
+        # pyarrow completes an upload when its stream closes, even after Ctrl-C or an error.
+        partial = f"{key}.{uuid.uuid4().hex}.partial"
+        try:
+            with self._remote.open_output_stream(self._path(partial)) as file:
+                file.write(content)
+            self._remote.move(self._path(partial), self._path(key))
+        except BaseException:
+            with contextlib.suppress(OSError):
+                self.delete(partial)
+            raise
 
     @contextlib.contextmanager
     def first_use(self) -> Iterator[None]:
