@@ -14,14 +14,9 @@ def resume(name: str, *more: str) -> str:
     return _command("sweep", None, f"name={name}", "resume=true", *more)
 
 
-def after_sweep(config: SweepConfig, winner_run: str | None) -> str:
-    """Say how to see, fetch and evaluate the winner. Give its run unless it has the alias."""
+def after_sweep(config: SweepConfig, winner_run: str | None, link: str) -> str:
+    """Say how to fetch the winner and see the trials. Give its run unless it has the alias."""
     name, uri = config.feeder.name, config.tracking.uri
-    if uri.startswith("http"):
-        ui = f"open {uri}"
-    else:
-        store = [] if uri == TrackingSettings().uri else ["--backend-store-uri", uri]
-        ui = shlex.join(["mlflow", "ui", *store])
     # A default, an experiment or a resumed sweep may have chosen these without an argument.
     typed = {_key(argument) for argument in sys.argv[1:]}
     named = f"+feeder={name}" if name in choices("feeder") else f"feeder.name={name}"
@@ -32,7 +27,12 @@ def after_sweep(config: SweepConfig, winner_run: str | None) -> str:
     pull = _command("pull", ["feeder", "tracking"], *feeder, *run, "out=policy")
     paths = ("policy=policy", "out=evaluation")
     evaluate = _command("evaluate", ["feeder", "scenario", "mpc"], *feeder, *scenario, *paths)
-    return "\n  ".join(["Next:", ui, pull, evaluate])
+    steps, opening = [pull, evaluate], "The trials, best first:"
+    if not uri.startswith("http"):
+        store = [] if uri == TrackingSettings().uri else ["--backend-store-uri", uri]
+        steps.append(shlex.join(["mlflow", "ui", *store]))
+        opening = "The trials, best first, once mlflow ui runs:"
+    return "\n  ".join(["Next:", *steps]) + f"\n{opening}\n  {link}"
 
 
 def _command(module: str, keep: Sequence[str] | None, *more: str) -> str:

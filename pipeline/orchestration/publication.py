@@ -1,7 +1,7 @@
 """The end of a sweep in MLflow: test figures, the report, and the registered winner."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from pipeline.config.search import describe
 from pipeline.evaluation.comparison import Comparison, Summary, summaries
 from pipeline.orchestration.safety_warning import SafetyWarning
 from pipeline.orchestration.trial_search import TrialSearch
-from pipeline.tracking import connection, registry, run_records
+from pipeline.tracking import connection, registry, run_records, trial_table
 from pipeline.tracking.best_alias import AliasDecision, Candidate, settle_alias
 from pipeline.tracking.recorder import PARENT, Recorder, log_files
 from pipeline.training.sweep_state import TrialRecord
@@ -25,7 +25,7 @@ WINNER, WARNING = "relight.winner", "relight.warning"  # tags
 
 @dataclass
 class Publication:
-    """A finished sweep's results. `run_id` and `alias` are set once MLflow has them."""
+    """A finished sweep's results. `run_id`, `alias` and `link` are set once MLflow has them."""
 
     problem: Problem
     name: str
@@ -38,6 +38,7 @@ class Publication:
     study: Mapping[str, bytes] = field(default_factory=dict)  # more artifacts, by path
     run_id: str = ""
     alias: AliasDecision | None = None
+    link: str = ""  # to the table of its trials
 
     def queue(self, recorder: Recorder) -> None:
         """Hand everything to the recorder."""
@@ -62,6 +63,7 @@ class Publication:
             log_files(recorder.client, self.run_id, policy_files)
             log_files(recorder.client, recorder.run_id(PARENT), {**policy_files, **files})
             self._log_winner(recorder, ours)
+            self._log_order(recorder, others)
             with connection.lock(config.tracking.uri):
                 version = registry.register(recorder.client, self.run_id, policy)
                 self.alias = settle_alias(recorder.client, self._candidate(policy, version))
@@ -99,11 +101,6 @@ class Publication:
             run = client.get_run(run_id)
             replaced = run.data.tags.get(WINNER, tags[WINNER]) != tags[WINNER]
             step = len(client.get_metric_history(run_id, "test/episodes")) if replaced else 0
-            if replaced:
-                query = f"tags.`mlflow.parentRunId` = '{parent}' and tags.`{WINNER}` = 'true'"
-                for former in client.search_runs([run.info.experiment_id], query):
-                    if former.info.run_id != self.run_id:
-                        client.delete_tag(former.info.run_id, WINNER)
             if WARNING in run.data.tags and not warning:
                 client.delete_tag(run_id, WARNING)
             metrics = [
@@ -112,6 +109,34 @@ class Publication:
                 if replaced or key not in run.data.metrics
             ]
             client.log_batch(run_id, metrics, tags=[RunTag(*t) for t in (warning | tags).items()])
+
+    def _log_order(self, recorder: Recorder, baselines: Sequence[Summary]) -> None:
+        """Log what depends on who won, where it is new or has changed, and save the table."""
+        ranking = self.trial_search.ranking()
+        figures = {
+            run_records.trial_key(record): (trial_table.RANK, float(place))
+            for place, record in enumerate(ranking, 1)
+        }
+        for each in baselines:
+            if each.difference and not math.isnan(each.difference.value):
+                figures[each.controller] = ("test/difference", each.difference.value)
+        client = recorder.client
+        for run in recorder.search():
+            run_id, tags = run.info.run_id, run.data.tags
+            if run.info.lifecycle_stage != "active":
+                continue
+            if tags.get(WINNER) == "true" and run_id != self.run_id:
+                client.delete_tag(run_id, WINNER)
+            key, value = figures.get(tags["relight.key"], (None, 0.0))
+            if key and not math.isclose(run.data.metrics.get(key, math.inf), value, abs_tol=1e-9):
+                step = len(client.get_metric_history(run_id, key)) if key in run.data.metrics else 0
+                client.log_metric(run_id, key, value, step=step)
+        algo, searched = self.problem.config.algo, self.problem.search.space
+        shown = [f"algo.{key}" for key in ("gamma", "trust_region") if hasattr(algo, key)]
+        columns = dict.fromkeys([*shown, *searched])
+        self.link = trial_table.save_view(
+            client, recorder.experiment_id, recorder.sweep_id, columns
+        )
 
     def _candidate(self, policy: Policy, version: str) -> Candidate:
         config, fixed = self.problem.config, self.problem.search.fixed

@@ -86,7 +86,7 @@ def run_sweep(problem: Problem) -> int:
             print("If the winner is to take its place, this promotes it without training again:")
             print(f"  {next_commands.resume(sweep_state.name, 'promote=true')}")
         run_id = None if publication.alias.is_best else publication.run_id
-        print(next_commands.after_sweep(config, run_id))
+        print(next_commands.after_sweep(config, run_id, publication.link))
     else:
         print(f"MLflow still takes no records ({recorder.error}).")
         print(f"They are safe in {store.location}. To deliver them:")

@@ -4,7 +4,7 @@ import re
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -53,12 +53,13 @@ class Recorder:
         self, client: "MlflowClient", experiment: str, sweep_id: str, say: Callable[[str], None]
     ) -> None:
         self.client = client
-        self._experiment, self._sweep_id, self._say = experiment, sweep_id, say
+        self._experiment, self.sweep_id, self._say = experiment, sweep_id, say
         self._known: dict[str, _Known] | None = None
         self._waiting: dict[str, Run | Callable[[], None]] = {}
         self._latest: dict[str, Run] = {}  # without their histories, which are large
         self._changed = threading.Condition()
         self._hurry = False
+        self.experiment_id = ""  # set by the first delivery
         self.error = ""  # why the last delivery failed, if it did
         threading.Thread(target=self._deliver_forever, daemon=True).start()
 
@@ -129,9 +130,7 @@ class Recorder:
     def _runs(self) -> dict[str, _Known]:
         if self._known is not None:
             return self._known
-        from mlflow.entities import ViewType
-
-        client, known, page = self.client, {}, None
+        client, known = self.client, {}
         experiment = client.get_experiment_by_name(self._experiment)
         if experiment is None:
             try:
@@ -144,31 +143,37 @@ class Recorder:
             experiment = client.get_experiment_by_name(self._experiment)
         if experiment.lifecycle_stage != "active":  # a deleted one still holds its name
             client.restore_experiment(experiment.experiment_id)
-        self._experiment_id = experiment.experiment_id
-        while page is None or page.token:
-            query = f"tags.`relight.sweep` = '{self._sweep_id}'"
-            page = client.search_runs(
-                [self._experiment_id], query, ViewType.ALL, 200, None, page and page.token
-            )
-            for run in page:
-                tags, deleted = run.data.tags, run.info.lifecycle_stage != "active"
-                key, state = tags["relight.key"], tags["relight.state"]
-                if key not in known or not deleted:
-                    known[key] = _Known(run.info.run_id, state, deleted=deleted)
+        self.experiment_id = experiment.experiment_id
+        for run in self.search():
+            tags, deleted = run.data.tags, run.info.lifecycle_stage != "active"
+            key, state = tags["relight.key"], tags["relight.state"]
+            if key not in known or not deleted:
+                known[key] = _Known(run.info.run_id, state, deleted=deleted)
         self._known = known
         return known
+
+    def search(self) -> Iterator[Any]:
+        """Yield the sweep's runs as MLflow has them, deleted ones too. Call this from an action."""
+        from mlflow.entities import ViewType
+
+        query, page = f"tags.`relight.sweep` = '{self.sweep_id}'", None
+        while page is None or page.token:
+            page = self.client.search_runs(
+                [self.experiment_id], query, ViewType.ALL, 200, None, page and page.token
+            )
+            yield from page
 
     def _create(self, run: Run) -> _Known:
         tags = {
             "relight.format_version": FORMAT_VERSION,
-            "relight.sweep": self._sweep_id,
+            "relight.sweep": self.sweep_id,
             "relight.key": run.key,
             "relight.state": "new",
         }
         if run.key != PARENT:
             tags["mlflow.parentRunId"] = self.run_id(PARENT)
         started = run.history[0].milliseconds if run.history else None
-        created = self.client.create_run(self._experiment_id, started, tags, run.name[:250])
+        created = self.client.create_run(self.experiment_id, started, tags, run.name[:250])
         return _Known(created.info.run_id, "new", {})
 
     def _deliver(self, run: Run) -> None:

@@ -1,6 +1,7 @@
 """The main path, with real Ray and real MLflow."""
 
 import csv
+import json
 import re
 
 import numpy as np
@@ -45,6 +46,14 @@ def test_a_sweep_records_its_trials_baselines_and_winner(swept):
     assert load_policy(folder / "my policy").origin["run"] == winner.info.run_id
     assert winner.data.metrics["test/score_ratio"] == parent.data.metrics["test/score_ratio"]
     assert "python -m pipeline.pull +feeder=36 feeder.steps=6 out=policy" in output
+    link = r"  http://127.0.0.1:5000/#/experiments/1/runs\?.*ShareKey=(\w+)"
+    key = re.fullmatch(link, output.splitlines()[-1])[1]
+    view = json.loads(client(folder).get_experiment("1").tags[f"mlflow.sharedViewState.{key}"])
+    table = client(folder).search_runs(["1"], view["searchFilter"], order_by=[view["orderByKey"]])
+    assert (len(table), table[0].info.run_id) == (2, winner.info.run_id)
+    for column in view["selectedColumns"]:
+        kind, name, _ = column.split("`")
+        assert name in getattr(table[0].data, kind.rstrip("."))
     assert not re.search(r"INFO|WARNING|Warning|Traceback|pid=", output)
     assert not list((folder / "relight").rglob("checkpoints/*"))
 
