@@ -124,7 +124,7 @@ def assert_whole(folder, sweep, trials, iterations):
     """One finished run per trial, each metric step once and none missing."""
     assert {each.info.status for each in runs(folder, sweep=sweep)} == {"FINISHED"}
     found = runs(folder, "trial", sweep)
-    assert [each.data.tags["relight.key"] for each in found] == [
+    assert [each.data.tags["relight.key"].partition(".")[0] for each in found] == [
         f"trial-{n}" for n in range(trials)
     ]
     for each in runs(folder, sweep=sweep):

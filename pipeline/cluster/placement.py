@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from envs.errors import InputError
+from pipeline.cluster.devices import device_fault
 from pipeline.config.schema import ClusterSettings
 
 WORKERS_BESIDE_A_GPU = 2
+LEARNERS_ON_A_GPU = 4  # unless cluster.gpus says otherwise; each holds a CUDA context of its own
 
 
 class Node(NamedTuple):
@@ -40,11 +42,17 @@ def place(cluster: ClusterSettings, nodes: Sequence[Node]) -> Placement:
     slots = max(int(cpus // (1 + workers)), 1)
     share = cluster.gpus or 0.0
     if automatic_gpu:
-        share = math.floor(100 / math.ceil(slots / gpus)) / 100 if gpus else 1.0
+        learners = min(math.ceil(slots / gpus), LEARNERS_ON_A_GPU) if gpus else 1
+        share = math.floor(100 / learners) / 100
     if wants_gpu and not share:
         raise InputError(f"cluster.device={cluster.device} needs a GPU: leave out cluster.gpus=0.")
     if share > 1 and not share.is_integer():
         raise InputError(f"cluster.gpus={share}: give a fraction of one GPU, or a whole number.")
+    if wants_gpu and int(str(cluster.device).partition(":")[2] or 0) >= math.ceil(share):
+        raise InputError(
+            f"cluster.device={cluster.device}: Ray shows a learner only its own GPU, as cuda:0. "
+            "Use cluster.device=cuda, and choose GPUs with CUDA_VISIBLE_DEVICES where Ray starts."
+        )
 
     if not cluster.autoscale:
         cure = "or set cluster.autoscale=true if the cluster will grow."
@@ -60,7 +68,8 @@ def place(cluster: ClusterSettings, nodes: Sequence[Node]) -> Placement:
                 f"has {cpus:g}. Lower cluster.workers, {cure}"
             )
     if share:
-        slots = max(min(slots, int(gpus / share)), 1)
+        fit = int(gpus) * int(1 / share) if share < 1 else int(gpus / share)
+        slots = max(min(slots, fit), 1)
     return Placement(share, workers, cluster.device or ("cuda" if share else "cpu"), slots)
 
 
@@ -75,4 +84,17 @@ def check_this_machine(cluster: ClusterSettings) -> None:
         gpus = torch.cuda.device_count()
     if cluster.autoscale:
         raise InputError("cluster.autoscale=true needs cluster.address: a local Ray cannot grow.")
-    place(cluster, [Node(cluster.cpus or os.cpu_count() or 1, gpus)])
+    cpus = cluster.cpus or os.cpu_count() or 1
+    if cluster.device and not cluster.device.startswith("cpu"):
+        place(cluster, [Node(cpus, max(gpus, 1))])  # a mistake in the keys comes first
+        refuse_device(cluster, device_fault(cluster.device), "this machine")
+    place(cluster, [Node(cpus, gpus)])
+
+
+def refuse_device(cluster: ClusterSettings, fault: str, where: str) -> None:
+    """Refuse the device that the user has named, if it has a fault."""
+    if fault:
+        raise InputError(
+            f"cluster.device={cluster.device}: torch cannot use it on {where} ({fault}). "
+            "Install a torch that can, or use cluster.device=cpu."
+        )

@@ -4,6 +4,7 @@ import contextlib
 import re
 import uuid
 from collections.abc import Callable, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,14 +14,15 @@ from envs.arrays import Array
 from envs.errors import InputError
 from envs.simulation.rollout import Trajectory, join
 from pipeline.cli.progress import Progress
-from pipeline.cluster.placement import Node, Placement, place
+from pipeline.cluster.devices import device_fault
+from pipeline.cluster.placement import Node, Placement, place, refuse_device
 from pipeline.cluster.ray_session import ray_session
 from pipeline.config.schema import ClusterSettings
 from pipeline.storage.job import Job
 from pipeline.storage.packing import trajectory_from_tensors, unpack
 from pipeline.storage.store import Store
 
-TASK_RETRIES = 5  # after a lost worker or node
+TASK_RETRIES = 5  # after a lost worker or node, or a failure of storage or memory
 COLOUR = re.compile(r"\x1b\[\d+m")  # Ray colours its errors, even in a log file
 
 
@@ -46,18 +48,41 @@ class Tasks(contextlib.ExitStack):
             self._scratch = self.enter_context(ray_session(self._cluster))
             import ray
 
-            self._remote = ray.remote(num_cpus=1, max_retries=TASK_RETRIES)(_run)
+            retries = {"max_retries": TASK_RETRIES, "retry_exceptions": [OSError, MemoryError]}
+            self._remote = ray.remote(num_cpus=1, **retries)(_run)
             if self._cluster.address is not None:
                 _check_storage_is_shared(self.store)
         return self._scratch
 
     def placement(self) -> Placement:
-        """Place a trial on the nodes that are alive now."""
+        """Place a trial on the nodes that are alive now, and on a GPU only if torch can use it."""
         self.start_ray()
         import ray
 
-        alive = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        return place(self._cluster, [Node(n.get("CPU", 0), n.get("GPU", 0)) for n in alive])
+        cluster, alive = self._cluster, [node for node in ray.nodes() if node["Alive"]]
+        nodes = [Node(*(node["Resources"].get(r, 0) for r in ("CPU", "GPU"))) for node in alive]
+        placement = place(cluster, nodes)
+        if placement.device.startswith("cpu"):
+            return placement
+        on_cpus = place(cluster.model_copy(update={"device": "cpu", "gpus": None}), nodes)
+        hosts = list(compress(alive, (n.cpus and n.gpus >= placement.gpus for n in nodes)))
+        probes = [_on_node(node, device_fault, placement.device) for node in hosts]
+        for node, fault in zip(hosts, ray.get(probes), strict=True):
+            where = f"node {node['NodeManagerHostname']}"
+            if cluster.device is not None:
+                refuse_device(cluster, fault, where)
+            elif fault:
+                self._progress.say(
+                    f"Ray sees a GPU on {where}, but torch cannot use it ({fault}). "
+                    "Training on the CPU."
+                )
+                return on_cpus
+        if placement.slots < on_cpus.slots:
+            self._progress.say(
+                f"Trials at a time: {placement.slots} on {placement.device}. "
+                f"With cluster.device=cpu there would be {on_cpus.slots}."
+            )
+        return placement
 
     def submit(self, stage: str, jobs: Sequence[Job], after: Sequence[Job] = ()) -> list[Job]:
         """Queue the jobs, behind those in `after`, and count them on the stage's progress bar."""
@@ -103,24 +128,32 @@ def _run(store: Store, job: Job, *_finished: None) -> None:
     job.result(store)
 
 
+def _on_node(node: dict[str, Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    """Start a small task on a node, in a process that then ends and so holds no GPU memory."""
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=True)
+    task = ray.remote(num_cpus=0, max_calls=1, scheduling_strategy=there)(function)
+    return task.remote(*arguments)
+
+
 def _check_storage_is_shared(store: Store) -> None:
     """Have every node that can work read a file that the driver has just written."""
     import ray
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     key = f"probe-{uuid.uuid4().hex}"
     with store.first_use():
         store.write(key, b"shared")
     try:
-        for node in ray.nodes():
-            if node["Alive"] and node["Resources"].get("CPU"):
-                there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=True)
-                read = ray.remote(num_cpus=0, scheduling_strategy=there)(_read)
-                if ray.get(read.remote(store, key)) is None:
-                    raise InputError(
-                        f"cluster.storage={store.location}: node {node['NodeManagerHostname']} "
-                        "does not see this folder. Mount it on every node, or give an s3:// URI."
-                    )
+        nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+        seen = ray.get([_on_node(node, _read, store, key) for node in nodes])
+        for node, content in zip(nodes, seen, strict=True):
+            if content is None:
+                raise InputError(
+                    f"cluster.storage={store.location}: node {node['NodeManagerHostname']} "
+                    "does not see this folder. Mount it on every node, or give an s3:// URI."
+                )
     finally:
         store.delete(key)
 

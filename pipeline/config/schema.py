@@ -22,7 +22,7 @@ class ClusterSettings(Settings):
     workers: NonNegativeInt | None = None  # power-flow actors per trial; default: 2 with a GPU
     device: str | None = Field(None, pattern=r"^(cpu|cuda|mps)(:\d+)?$")  # default: follows gpus
     autoscale: bool = False  # wait for resources that the cluster does not have yet
-    restarts: NonNegativeInt = 3  # of a trial that loses a worker or a node
+    restarts: NonNegativeInt = 3  # of a trial that loses a worker or a node, or runs out of memory
 
 
 class TrackingSettings(Settings):

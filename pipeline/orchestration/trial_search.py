@@ -80,6 +80,7 @@ class TrialSearch:
         from pipeline.training import tuning
 
         config, size = self._problem.config, self._problem.search.size
+        self._device = shared.device
         plant = local_plant(self._problem.source.feeder)
         for record in self.records.values():
             if record.has_policy and record.best and record.best.depth is None:
@@ -173,6 +174,9 @@ class TrialSearch:
             except DamagedCheckpointError as error:
                 record.state, record.error = "failed", f"{error}, so its policy is lost."
                 self._save(record)
+        is_first_report = not self._counted[record.number]
+        if is_first_report and record.where.get("device", self._device) != self._device:
+            self._progress.say(f"Trial {record.name} trains on the CPU: torch cannot use its GPU.")
         if record.state == "failed":
             self._progress.say(f"Trial {record.name} failed: {record.error.splitlines()[-1]}")
         done = 1.0 if record.ended else self._reports(record)[-1][0]

@@ -43,7 +43,7 @@ class TrialRecord:
     history: list[Row] = field(default_factory=list)
     best: ValidationResult | None = None
     error: str = ""
-    where: dict[str, str] = field(default_factory=dict)  # the learner's and workers' processes
+    where: dict[str, str] = field(default_factory=dict)  # its processes, and the learner's device
     attempt: int = 0  # how often it has been begun anew; each attempt is a run in MLflow
 
     @property

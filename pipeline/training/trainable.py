@@ -2,11 +2,13 @@
 
 import json
 import traceback
+from dataclasses import replace
 from typing import Any
 
-import ray
 from ray import tune
 
+from pipeline.cluster.devices import device_fault
+from pipeline.cluster.failures import is_passing
 from pipeline.cluster.flow_workers import RemotePowerFlow, this_process
 from pipeline.training.trial import Assignment, Shared, Trial
 
@@ -20,7 +22,9 @@ class TrialActor(tune.Trainable):
 
     def setup(self, config: dict[str, Any], shared: Shared, workers: int) -> None:
         """Start the power-flow workers, which later trials on this actor use too."""
-        self._shared = shared
+        # The driver has tried the nodes that it saw, but a cluster may have grown since.
+        usable = shared.device == "cpu" or not device_fault(shared.device)
+        self._shared = shared if usable else replace(shared, device="cpu")
         self._flows = RemotePowerFlow(workers) if workers else None
         self.reset_config(config)
 
@@ -32,12 +36,12 @@ class TrialActor(tune.Trainable):
         return True
 
     def step(self) -> dict[str, Any]:
-        """Train to the next report. A lost worker raises, so that Tune restarts the trial."""
+        """Train to the next report. A passing failure raises, so that Tune restarts the trial."""
         try:
             return self._advance()
-        except (ray.exceptions.RayActorError, OSError):
-            raise
-        except Exception:  # it would only happen again
+        except Exception as error:
+            if is_passing(error):
+                raise
             return {"done": True, "error": traceback.format_exc()}
 
     def _advance(self) -> dict[str, Any]:
@@ -45,6 +49,7 @@ class TrialActor(tune.Trainable):
             source = self._assignment.source or self._shared.validator.source
             workers = self._flows.load(source.feeder) if self._flows else []
             self._where = {"learner": this_process(), "workers": ",".join(workers)}
+            self._where["device"] = self._shared.device
             self._trial = Trial(self._assignment, self._shared, self._flows)
         trial = self._trial
         trial.advance()

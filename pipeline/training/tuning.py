@@ -13,6 +13,7 @@ from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search import Searcher
 
 from pipeline.cluster.placement import Placement
+from pipeline.cluster.tasks import COLOUR
 from pipeline.config.schema import ClusterSettings
 from pipeline.training.checkpoint import Row
 from pipeline.training.sweep_state import TrialRecord
@@ -78,8 +79,9 @@ class _Watcher(tune.Callback):
 
     def on_trial_error(self, trial: Any, **_: Any) -> None:
         record = self._records.pop(trial.trial_id)
-        record.state = "failed"
-        record.error = f"{trial.get_error()}\nIt was lost more often than cluster.restarts allows."
+        cause = COLOUR.sub("", str(trial.get_error())).strip()
+        record.state, last = "failed", cause.splitlines()[-1]
+        record.error = f"{cause}\nIt failed more often than cluster.restarts allows: {last}"
         self._changed(record)
 
     @staticmethod

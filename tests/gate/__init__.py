@@ -1,5 +1,6 @@
-"""Holds a sweep's trials at chosen iterations, so that no test has to race them."""
+"""Holds a sweep's trials at chosen iterations, so that no test races them, or has them fail."""
 
+import json
 import os
 from pathlib import Path
 
@@ -28,3 +29,11 @@ class Gate:
 
     def open(self, trial, iteration):
         self._file("closed", trial, iteration).unlink()
+
+    def fail_once(self, subject, moment, error, message):
+        """Raise in a trial at an iteration, in saving it in a state, or in a baseline at 0."""
+        fault = json.dumps([*error.rsplit(".", 1), message])
+        self._file("fault", subject, moment).write_text(fault)
+
+    def faults_left(self):
+        return sorted(path.name for path in self._folder.glob("fault-*"))

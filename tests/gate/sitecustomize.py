@@ -1,5 +1,8 @@
 """Python runs this at its start if the folder is on PYTHONPATH. See `tests.gate.Gate`."""
 
+import functools
+import importlib
+import json
 import os
 import sys
 import time
@@ -7,34 +10,60 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 
 
-def _gated(advance):
-    def gated(trial):
-        folder = Path(os.environ["RELIGHT_TEST_GATE"])
-        place = f"{int(Path(trial._assignment.checkpoint).stem)}-{trial.iteration}"
-        while (folder / f"closed-{place}").exists():
-            (folder / f"reached-{place}").touch()
-            time.sleep(0.05)
-        advance(trial)
+def _pass(place):
+    """Wait while the gate is closed at this place, then raise the error that lies there, if any."""
+    folder = Path(os.environ["RELIGHT_TEST_GATE"])
+    while (folder / f"closed-{place}").exists():
+        (folder / f"reached-{place}").touch()
+        time.sleep(0.05)
+    if (fault := folder / f"fault-{place}").exists():
+        module, name, message = json.loads(fault.read_text())
+        fault.unlink()
+        raise getattr(importlib.import_module(module), name)(message)
 
-    return gated
+
+def _before(owner, name, place_of):
+    function = getattr(owner, name)
+
+    @functools.wraps(function)
+    def gated(*arguments):
+        _pass(place_of(*arguments))
+        return function(*arguments)
+
+    setattr(owner, name, gated)
 
 
-class _TrialFinder:
-    """Puts the gate before `Trial.advance` when its module is imported."""
+GATES = {
+    "pipeline.training.trial": lambda module: _before(
+        module.Trial,
+        "advance",
+        lambda trial: f"{int(Path(trial._assignment.checkpoint).stem)}-{trial.iteration}",
+    ),
+    "pipeline.training.sweep_state": lambda module: _before(
+        module.SweepState, "save", lambda _, record: f"{record.number}-{record.state}"
+    ),
+    "pipeline.evaluation.jobs": lambda module: _before(
+        module, "_baseline", lambda name, *_: f"{name}-0"
+    ),
+}
+
+
+class _Finder:
+    """Puts the gates in place as their modules are imported."""
 
     @staticmethod
     def find_spec(name, path, target=None):
-        if name != "pipeline.training.trial":
+        if name not in GATES:
             return None
         spec = PathFinder.find_spec(name, path)
         execute = spec.loader.exec_module
 
         def execute_and_gate(module):
             execute(module)
-            module.Trial.advance = _gated(module.Trial.advance)
+            GATES[name](module)
 
         spec.loader.exec_module = execute_and_gate
         return spec
 
 
-sys.meta_path.insert(0, _TrialFinder)
+sys.meta_path.insert(0, _Finder)

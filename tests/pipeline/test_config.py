@@ -6,7 +6,7 @@ import pytest
 from envs.errors import InputError
 from pipeline import evaluate
 from pipeline.checking.problem import read_problem
-from pipeline.cluster.placement import Node, Placement, place
+from pipeline.cluster.placement import Node, Placement, check_this_machine, place
 from pipeline.config.composition import choices, compose
 from pipeline.config.schema import ClusterSettings
 from pipeline.config.search import Search, trial_config
@@ -189,6 +189,9 @@ def test_random_search_repeats_and_optuna_learns():
         ({}, [(2, 0)], Placement(0, 0, "cpu", 2)),
         ({}, [(12, 1)], Placement(0.25, 2, "cuda", 4)),
         ({}, [(1, 1)], Placement(1, 0, "cuda", 1)),
+        ({"workers": 2}, [(64, 1)], Placement(0.25, 2, "cuda", 4)),
+        ({"workers": 0}, [(64, 2), (64, 0)], Placement(0.25, 0, "cuda", 8)),
+        ({"gpus": 0.4, "workers": 0}, [(64, 2)], Placement(0.4, 0, "cuda", 4)),
         ({"device": "cpu"}, [(12, 1)], Placement(0, 0, "cpu", 12)),
         ({"gpus": 0.5, "workers": 3}, [(2, 1), (30, 0)], Placement(0.5, 3, "cuda", 2)),
         ({"gpus": 1, "autoscale": True}, [(0, 0)], Placement(1, 2, "cuda", 1)),
@@ -198,7 +201,9 @@ def test_placement_fits_the_machines(settings, nodes, expected):
     assert place(ClusterSettings(**settings), [Node(*each) for each in nodes]) == expected
 
 
-@pytest.mark.parametrize("settings", [{"gpus": 2}, {"workers": 4}, {"gpus": 1.5}])
+@pytest.mark.parametrize(
+    "settings", [{"gpus": 2}, {"workers": 4}, {"gpus": 1.5}, {"device": "cuda:1"}]
+)
 def test_what_the_cluster_can_never_meet_is_refused(settings):
     with pytest.raises(InputError, match=f"cluster.{next(iter(settings))}"):
         place(ClusterSettings(**settings), [Node(2, 1), Node(2, 1)])
@@ -214,3 +219,16 @@ def test_a_policys_bundled_feeder_brings_its_scenario_unless_one_is_named():
     )
     assert scenario("scenario=stress").name == "stress"
     assert scenario("scenario.file=a.csv").name == "measured"
+
+
+@pytest.mark.parametrize(
+    ("device", "reason"),
+    [("cuda", "torch cannot use it"), ("mps", "torch cannot use it"), ("cuda:1", "only its own")],
+)
+def test_a_device_that_torch_cannot_use_is_refused_with_a_reason(device, reason):
+    import torch
+
+    if device == "cuda" and torch.cuda.is_available():
+        pytest.skip("this machine has a GPU")
+    with pytest.raises(InputError, match=f"cluster.device={device}: .*{reason}"):
+        check_this_machine(ClusterSettings(device=device))

@@ -3,21 +3,24 @@
 import contextlib
 import json
 import os
+import re
+import shutil
 import signal
 import socket
 import sqlite3
 import tempfile
 from pathlib import Path
 
-import boto3
 import numpy as np
 import psutil
 import pytest
 
 from pipeline.cli.environment import loopback_variables
+from solvers.policies.policy import load_policy, policy_files
 from tests import commands
 from tests.commands import LONG, Process, assert_whole, run, runs, wait_for
 from tests.gate import Gate
+from tests.s3 import s3_bucket
 
 pytestmark = pytest.mark.xdist_group("recovery")
 LEARNER = ("ray::_Inner", "ray::TrialActor")  # its process title, as Tune wraps it or not
@@ -111,19 +114,59 @@ def test_records_arrive_after_the_mlflow_server_returns(tmp_path, undisturbed):
     assert_same(tmp_path, undisturbed)
 
 
-@contextlib.contextmanager
-def s3_bucket(folder):
-    port = commands.free_port()
-    keys = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_REGION": "us-east-1"}
-    with Process(folder, "moto.server", "-H", "127.0.0.1", "-p", port) as server:
-        wait_for(lambda: commands.is_listening(port), "the S3 server", unless_ended=server)
-        s3 = boto3.client(
-            "s3", "us-east-1", endpoint_url=f"http://127.0.0.1:{port}",
-            aws_access_key_id="test", aws_secret_access_key="test",
-        )  # fmt: skip
-        s3.create_bucket(Bucket="runs")
-        uri = f"s3://runs/relight?scheme=http&endpoint_override=127.0.0.1:{port}&region=us-east-1"
-        yield s3, uri, keys
+def test_passing_failures_pass_and_a_resumed_sweep_mends_the_others(tmp_path, undisturbed):
+    job, gate = tmp_path / "job", Gate(tmp_path)
+    job.mkdir()
+    places = [f"tracking.uri=sqlite:///{tmp_path}/mlflow.db", f"cluster.storage={tmp_path}/relight"]
+    arguments = [*LONG, *places, "name=a", "sweep.baselines=[greedy]"]
+    gate.fail_once(1, 2, "ray.exceptions.OutOfMemoryError", "the node is low on memory")
+    gate.fail_once(0, "finished", "builtins.OSError", "a stale file handle")
+    gate.fail_once(1, 4, "builtins.ValueError", "a bug")
+    gate.fail_once("greedy", 0, "builtins.ZeroDivisionError", "another bug")
+    gate.close(1, 2)
+    no_real_gpu = {"RAY_OVERRIDE_RESOURCES": '{"GPU": 1}', "CUDA_VISIBLE_DEVICES": "99"}
+    with Process(job, "pipeline.sweep", *arguments, env=gate.env | no_real_gpu) as sweep:
+        gate.wait(1, 2, sweep)
+        wait_for(lambda: tag(tmp_path, "state") == "finished", "the first run", unless_ended=sweep)
+        for each in runs(tmp_path):
+            commands.client(tmp_path).delete_run(each.info.run_id)
+        gate.open(1, 2)
+        output = sweep.finish()
+    assert gate.faults_left() == []
+    assert "torch cannot use it" in output
+    assert "(1 failed, 1 finished)" in output
+    assert "greedy failed: ZeroDivisionError: another bug" in output
+    assert "The winner is now the best policy" in output
+    assert "Traceback" not in output
+
+    # The failed trial goes on from its checkpoint. This time its record cannot be saved at all.
+    gate.close(1, 6)
+    record = tmp_path / "relight/sweeps/a/trials/00001.json"
+    with Process(job, "pipeline.sweep", *arguments, "resume=true", env=gate.env) as sweep:
+        gate.wait(1, 6, sweep)
+        kept = record.read_bytes()
+        record.unlink()
+        record.mkdir()
+        gate.open(1, 6)
+        output = sweep.finish(1)
+    assert "Trial 01 seed=1 had failed, and is tried again" in output
+    assert re.search(r"The sweep has stopped: .*Is a directory.*\nTo go on", output)
+    record.rmdir()
+    record.write_bytes(kept)
+    assert "(2 finished)" in run(job, "sweep", *arguments, "resume=true")
+
+    failed = [each for each in runs(tmp_path) if each.info.status == "FAILED"]
+    assert [each.data.tags["relight.key"] for each in failed] == ["trial-1", "greedy-failed"]
+    for each in failed:
+        commands.client(tmp_path).delete_run(each.info.run_id)
+    assert [each.info.run_name for each in runs(tmp_path, "baseline")] == ["greedy", "untrained"]
+    assert_same(tmp_path, undisturbed)
+
+    run(job, "pull", "+feeder=36", places[0], f"out={tmp_path}/before")
+    shutil.rmtree(job)
+    run(tmp_path, "pull", "+feeder=36", places[0], "out=after")
+    before, after = (policy_files(load_policy(tmp_path / name)) for name in ("before", "after"))
+    assert before == after
 
 
 def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed):
