@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 
 from envs.errors import InputError
+from envs.scenarios.measured import MeasuredWeather
 from pipeline.checking.problem import Problem
 from pipeline.cli import next_commands
 from pipeline.cli.command import INTERRUPTED
@@ -104,7 +105,9 @@ def _announce(problem: Problem, name: str, progress: Progress) -> None:
         f"Sweep {name}: {problem.search.size} {config.algo.name} trials on feeder "
         f"{config.feeder.name}, scenario {config.scenario.name}"
     )
-    for note in problem.source.feeder.network.notes:
+    weather = problem.source.weather
+    of_weather = weather.notes if isinstance(weather, MeasuredWeather) else ()
+    for note in (*problem.source.feeder.network.notes, *of_weather):
         progress.say(f"Note: {note}")
 
 
