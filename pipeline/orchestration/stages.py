@@ -55,6 +55,7 @@ def run_sweep(problem: Problem) -> int:
             trial_search.take_up_stored_trials()
             shared = Shared(jobs.validator(), store, placement.device, problem.start)
             trial_search.run(shared, placement, tasks.start_ray())
+            recorder.flush(0)  # or its thread would lengthen the winner's decision times
             publication = _test_the_winner(problem, sweep_state, trial_search, shared, jobs, tasks)
             if publication is not None:
                 publication.queue(recorder)

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 RANK = "best/rank"  # a metric. MLflow sorts by one column, and no other gives the sweep's order.
 METRICS = (RANK, "best/score_ratio", "best/violations")
+NAME, CREATED = "attributes.`Run Name`", "runDateAndNestInfo"  # columns that are always shown
 LOCAL_UI = "http://127.0.0.1:5000"  # where a plain `mlflow ui` listens
 
 
@@ -18,12 +19,16 @@ def save_view(
     client: "MlflowClient", experiment_id: str, sweep_id: str, parameters: Iterable[str]
 ) -> str:
     """Store the table as a shared view, since a link cannot name columns; return its link."""
-    columns = [f"params.`{key}`" for key in parameters] + [f"metrics.`{key}`" for key in METRICS]
+    # The widths let γ and δ be seen on a laptop's screen, beside MLflow's two side panels.
+    widths = {f"metrics.`{key}`": _width(key) for key in METRICS}
+    widths |= {f"params.`{key}`": _width(key) for key in parameters}
     view = {
         "searchFilter": f"tags.`relight.sweep` = '{sweep_id}' and metrics.`{RANK}` > 0",
         "orderByKey": f"metrics.`{RANK}`",  # sorting also unfolds the runs from their parent
         "orderByAsc": True,
-        "selectedColumns": columns,
+        "selectedColumns": list(widths),
+        "columnOrder": [NAME, CREATED, *widths],
+        "columnWidths": {NAME: 100, CREATED: 40, **widths},
     }
     key = sweep_id[:12]
     client.set_experiment_tag(experiment_id, f"mlflow.sharedViewState.{key}", json.dumps(view))
@@ -31,3 +36,8 @@ def save_view(
     site = without_passwords(uri).rstrip("/") if uri.startswith("http") else LOCAL_UI
     query = f"workflowType=machine_learning&viewStateShareKey={key}"
     return f"{site}/#/experiments/{experiment_id}/runs?{query}"
+
+
+def _width(title: str) -> int:
+    """Return the pixels that show a column's whole title."""
+    return 26 + 7 * len(title)
