@@ -21,10 +21,16 @@ def after_sweep(config: SweepConfig, winner_run: str | None, link: str) -> str:
     typed = {_key(argument) for argument in sys.argv[1:]}
     named = f"+feeder={name}" if name in choices("feeder") else f"feeder.name={name}"
     feeder = [] if {"feeder", "feeder.name"} & typed else [named]
-    implied = config.experiment and "scenario" not in typed
-    scenario = [f"scenario={config.scenario.name}"] if implied else []
+    implied = config.experiment or "scenario" in config.given
+    scenario = []
+    if implied and "scenario" not in typed and config.scenario.name in choices("scenario"):
+        scenario.append(f"scenario={config.scenario.name}")
+    if config.scenario.file and not {"scenario", "scenario.file"} & typed:
+        scenario.append(f"scenario.file={config.scenario.file}")
     run = [] if winner_run is None else [f"run={winner_run}"]
     pull = _command("pull", ["feeder", "tracking"], *feeder, *run, "out=policy")
+    if not any(key.startswith("feeder.") for key in typed):
+        feeder = []  # `evaluate` then takes the policy's own
     paths = ("policy=policy", "out=evaluation")
     evaluate = _command("evaluate", ["feeder", "scenario", "mpc"], *feeder, *scenario, *paths)
     steps, opening = [pull, evaluate], "The trials, best first:"

@@ -20,14 +20,13 @@ from pipeline.tracking.recorder import log_files
 from pipeline.tracking.run_records import policy_artifacts
 from pipeline.training.validation import ValidationResult, Validator
 from solvers.bound import bounds
-from solvers.policies.policy import CARD, load_policy, policy_files
+from solvers.policies.policy import CARD, Layer, load_policy, policy_files
 from tests import commands
 from tests.feeders import make_source
 from tests.stored import V1, unpack_v1_folder
 
-BEST, GOOD, UNSAFE, IDLE = (
-    load_policy(V1 / "policies" / name) for name in ("ppo", "cpo", "bfl", "cpo_paper")
-)
+BEST, UNSAFE, IDLE = (load_policy(V1 / "policies" / name) for name in ("cpo", "bfl", "cpo_paper"))
+GOOD = replace(BEST, layers=(*BEST.layers[:-1], Layer(*(0.7 * part for part in BEST.layers[-1]))))
 SHORT = load_policy(V1.parents[1] / "policies/v1")  # another version of the same feeder
 SAFE = ValidationResult(1, 0, 0)
 
@@ -76,6 +75,7 @@ def test_a_winner_known_to_be_unsafe_takes_it_only_from_a_policy_that_barely_ser
     offer(IDLE)
     assert offer(GOOD, slight).is_best
     assert not offer(BEST, slight).is_best
+    assert offer(BEST).is_best
 
 
 def test_the_contest_is_not_held_on_episodes_that_chose_or_reported_a_policy(offer, monkeypatch):

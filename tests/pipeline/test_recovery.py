@@ -28,10 +28,15 @@ WITH_A_WORKER = ["cluster.cpus=2", "cluster.workers=1"]
 
 
 @pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory):
+def undisturbed_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
     run(folder, "sweep", *LONG, "name=a")
-    return commands.results(folder, "a")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def undisturbed(undisturbed_folder):
+    return commands.results(undisturbed_folder, "a")
 
 
 def assert_same(folder, undisturbed):
@@ -114,11 +119,16 @@ def test_records_arrive_after_the_mlflow_server_returns(tmp_path, undisturbed):
     assert_same(tmp_path, undisturbed)
 
 
-def test_passing_failures_pass_and_a_resumed_sweep_mends_the_others(tmp_path, undisturbed):
+def test_passing_failures_pass_and_a_resumed_sweep_mends_the_others(
+    tmp_path, undisturbed_folder, undisturbed
+):
+    ranks = [each.data.metrics["best/rank"] for each in runs(undisturbed_folder, "trial")]
+    worse, better = ranks.index(2), ranks.index(1)  # the better seed fails, and wins only later
     job, gate = tmp_path / "job", Gate(tmp_path)
     job.mkdir()
     places = [f"tracking.uri=sqlite:///{tmp_path}/mlflow.db", f"cluster.storage={tmp_path}/relight"]
     arguments = [*LONG, *places, "name=a", "sweep.baselines=[greedy]"]
+    arguments.append(f"sweep.space.seed=[{worse},{better}]")
     gate.fail_once(1, 2, "ray.exceptions.OutOfMemoryError", "the node is low on memory")
     gate.fail_once(0, "finished", "builtins.OSError", "a stale file handle")
     gate.fail_once(1, 4, "builtins.ValueError", "a bug")
@@ -149,7 +159,7 @@ def test_passing_failures_pass_and_a_resumed_sweep_mends_the_others(tmp_path, un
         record.mkdir()
         gate.open(1, 6)
         output = sweep.finish(1)
-    assert "Trial 01 seed=1 had failed, and is tried again" in output
+    assert f"Trial 01 seed={better} had failed, and is tried again" in output
     assert re.search(r"The sweep has stopped: .*Is a directory.*\nTo go on", output)
     record.rmdir()
     record.write_bytes(kept)
@@ -160,7 +170,11 @@ def test_passing_failures_pass_and_a_resumed_sweep_mends_the_others(tmp_path, un
     for each in failed:
         commands.client(tmp_path).delete_run(each.info.run_id)
     assert [each.info.run_name for each in runs(tmp_path, "baseline")] == ["greedy", "untrained"]
-    assert_same(tmp_path, undisturbed)
+    assert_same(tmp_path, [undisturbed[worse], undisturbed[better]])
+    (former, winner), (parent,) = runs(tmp_path, "trial"), runs(tmp_path, "sweep")
+    assert [each.data.metrics["best/rank"] for each in (winner, former)] == [1, 2]
+    assert [each.data.tags.get("relight.winner") for each in (winner, former)] == ["true", None]
+    assert parent.data.metrics["test/score_ratio"] == winner.data.metrics["test/score_ratio"]
 
     run(job, "pull", "+feeder=36", places[0], f"out={tmp_path}/before")
     shutil.rmtree(job)
