@@ -26,7 +26,8 @@ from tests.feeders import make_source
 from tests.stored import V1, unpack_v1_folder
 
 BEST, UNSAFE, IDLE = (load_policy(V1 / "policies" / name) for name in ("cpo", "bfl", "cpo_paper"))
-GOOD = replace(BEST, layers=(*BEST.layers[:-1], Layer(*(0.7 * part for part in BEST.layers[-1]))))
+# Safe too, and about two points behind.
+GOOD = replace(BEST, layers=(*BEST.layers[:-1], Layer(*(0.3 * part for part in BEST.layers[-1]))))
 SHORT = load_policy(V1.parents[1] / "policies/v1")  # another version of the same feeder
 SAFE = ValidationResult(1, 0, 0)
 
