@@ -1,6 +1,5 @@
-"""Array types, operations for numpy and torch alike, and those on named tuples of arrays."""
+"""Array types, and row-wise operations on named tuples of batched arrays."""
 
-import sys
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -10,31 +9,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-Values = Any  # a numpy array or a torch tensor
 
 Batch = TypeVar("Batch", bound=tuple[Any, ...])
-
-
-def namespace(values: Values) -> Any:
-    """Return numpy or torch, whichever `values` belongs to. This never imports torch."""
-    return np if isinstance(values, np.ndarray) else sys.modules["torch"]
-
-
-def at_least(values: Values, low: Values) -> Values:
-    """Return the elementwise maximum."""
-    return np.maximum(values, low) if isinstance(values, np.ndarray) else values.clamp(min=low)
-
-
-def at_most(values: Values, high: Values) -> Values:
-    """Return the elementwise minimum."""
-    return np.minimum(values, high) if isinstance(values, np.ndarray) else values.clamp(max=high)
-
-
-def least(values: Values) -> Values:
-    """Return the minimum over the last axis, which stays with a length of one."""
-    if isinstance(values, np.ndarray):
-        return np.minimum.reduce(values, -1, None, None, True)
-    return values.min(-1, keepdim=True).values
 
 
 def take(batch: Batch, rows: Any) -> Batch:

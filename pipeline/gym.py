@@ -1,6 +1,6 @@
-"""Importing this registers `Relight-v0`, which `gymnasium.make("pipeline.gym:Relight-v0")` does."""
+"""Importing this registers the environments; `gymnasium.make("pipeline.gym:Relight-v1")` does."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,15 @@ from envs.readers.feeder_builder import build_feeder
 from envs.scenarios.source import build_source
 from envs.scenarios.splits import Split
 from envs.settings import Settings
-from envs.simulation.plant import local_plant
+from envs.simulation.plant import Plant, local_plant
 from pipeline.config.composition import compose
 from pipeline.config.schema import Config
 from solvers.learning.gym_env import VIOLATION_PENALTY, RestorationEnv, RestorationVectorEnv
+from solvers.policies.decoded_policy import AnyDecoder
+from solvers.policies.decoder import Decoder
+from solvers.policies.version_1.decode import Decoder as FirstDecoder
+
+DECODERS: tuple[Callable[[Plant], AnyDecoder], ...] = (FirstDecoder, Decoder)
 
 
 class Options(Settings):
@@ -30,6 +35,7 @@ def make_vector_env(
     feeder: str | int | Path = "141",
     scenario: str | Path | None = None,
     overrides: Sequence[str] = (),
+    version: int = 0,
     **options: Any,
 ) -> RestorationVectorEnv:
     """Compose the config as a command would, and return a batch of its episodes.
@@ -38,6 +44,7 @@ def make_vector_env(
         feeder: A bundled name or the path of a YAML file; so is `scenario`, whose default is
             the feeder's.
         overrides: Config keys as on a command line, such as `scenario.file=wind.csv`.
+        version: The environment's. Version 0 has the features and decoder of the first policies.
         options: See `Options`.
     """
     checked = Options.parse(options)
@@ -45,7 +52,8 @@ def make_vector_env(
     groups = [f"feeder={feeder}"] + ([] if scenario is None else [f"scenario={scenario}"])
     config = Config.parse(compose([*groups, *arguments], Config))
     source = build_source(build_feeder(config.feeder), config.scenario)
-    return RestorationVectorEnv(local_plant(source.feeder), source, **checked.model_dump())
+    decoder = DECODERS[version](local_plant(source.feeder))
+    return RestorationVectorEnv(decoder, source, **checked.model_dump())
 
 
 def make_env(**options: Any) -> RestorationEnv:
@@ -53,8 +61,10 @@ def make_env(**options: Any) -> RestorationEnv:
     return RestorationEnv(make_vector_env(num_envs=1, **options))
 
 
-gymnasium.register(
-    "Relight-v0",
-    entry_point="pipeline.gym:make_env",
-    vector_entry_point="pipeline.gym:make_vector_env",
-)
+for number in range(len(DECODERS)):
+    gymnasium.register(
+        f"Relight-v{number}",
+        entry_point="pipeline.gym:make_env",
+        vector_entry_point="pipeline.gym:make_vector_env",
+        kwargs={"version": number},
+    )

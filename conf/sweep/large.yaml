@@ -12,10 +12,9 @@ algo_space:
     algo:
       iterations: 45  # so that reports fall on ASHA's rungs, at 5 and 15
       report_every: 5
-      episodes: 32
-      gamma: [0.8, 0.9, 1.0]
-      trust_region: {low: 3.0, high: 300.0, log: true}
-      damping: {low: 0.01, high: 1.0, log: true}
+      gamma: [0.99, 0.999, 1.0]
+      trust_region: {low: 30.0, high: 3000.0, log: true}
+      damping: {low: 0.003, high: 0.3, log: true}
       momentum: {low: 0.0, high: 0.9}
   cpo_paper:
     algo:

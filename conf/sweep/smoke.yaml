@@ -4,7 +4,7 @@ space:
   seed: [0, 1]
 algo_space:
   cpo:
-    algo: {iterations: 10, report_every: 5}
+    algo: {iterations: 10, report_every: 5, plans: 2}
   cpo_paper:
     algo: {iterations: 4, report_every: 2}
   bfl:

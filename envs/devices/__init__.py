@@ -1,4 +1,5 @@
 """One module per kind of device: its range, its transition and its value.
 
-The methods take numpy arrays or torch tensors, so training differentiates the plant's own lines.
+Policies trace these methods for their gradients, so they keep to the arithmetic that
+`solvers.autodiff.tracing` lists: no comparisons, and no work in place.
 """

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from envs.arrays import Array, Mask, Values, at_least
+from envs.arrays import Array, Mask
 from envs.devices.base import Devices
 
 
@@ -27,14 +27,16 @@ class Loads(Devices):
         """`demand_kw` without the embedded generation."""
         return self.demand_kw * self.consumes
 
-    def floor(self, last_pickup: Values, leeway: float) -> Values:
+    def floor(self, last_pickup: Array, leeway: float) -> Array:
         """Return the least pickup that does not count as shedding."""
-        return at_least(last_pickup - leeway, 0.0) * self.consumes
+        return np.maximum(last_pickup - leeway, 0.0) * self.consumes
 
-    def dropped(self, last_pickup: Values, pickup: Values, leeway: float) -> Values:
+    def dropped(self, last_pickup: Array, pickup: Array, leeway: float) -> Array:
         """Return the part of each load that is shed."""
-        return at_least(self.floor(last_pickup, leeway) - pickup, 0.0)
+        return np.maximum(self.floor(last_pickup, leeway) - pickup, 0.0)
 
-    def value_per_hour(self, step: int, pickup: Values, dropped: Values, penalty: float) -> Values:
+    def value_per_hour(
+        self, demand_kw: Array, pickup: Array, dropped: Array, shed_penalty: float
+    ) -> Array:
         """Return the worth of the load served, less the price of what was `dropped`."""
-        return (pickup - penalty * dropped) @ (self.priority * self.consumed_kw[step])
+        return (pickup - shed_penalty * dropped) @ (self.priority * self.consumes * demand_kw)

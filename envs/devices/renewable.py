@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from envs.arrays import Array, Values
+from envs.arrays import Array
 from envs.devices.base import Devices
 
 
@@ -13,6 +13,6 @@ class Renewables(Devices):
     q_max_kvar: Array
     p_max_kw: Array
 
-    def range_kw(self, available_kw: Values) -> tuple[Values, Values]:
+    def range_kw(self, available_kw: Array) -> tuple[Array, Array]:
         """Return the lowest and the highest output: any part of what is on offer."""
         return 0 * available_kw, available_kw

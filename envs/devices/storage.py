@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from envs.arrays import Array, Values, at_least, at_most, namespace
+import numpy as np
+
+from envs.arrays import Array
 from envs.devices.base import Devices
 
 
@@ -19,20 +21,21 @@ class Storage(Devices):
     energy_max_kwh: Array
     energy_start_kwh: Array
 
-    def reserve_kw(self, energy_kwh: Values, hours: float) -> Values:
+    def reserve_kw(self, energy_kwh: Array, hours: float) -> Array:
         """Return the output that would empty each unit in one step."""
         return (energy_kwh - self.energy_min_kwh) * self.discharge_efficiency / hours
 
-    def range_kw(self, energy_kwh: Values, hours: float) -> tuple[Values, Values]:
-        """Return the lowest and the highest power."""
-        room_kw = (self.energy_max_kwh - energy_kwh) / (self.charge_efficiency * hours)
-        high = at_most(self.reserve_kw(energy_kwh, hours), self.discharge_max_kw)
-        return -at_most(room_kw, self.charge_max_kw), high
+    def room_kw(self, energy_kwh: Array, hours: float) -> Array:
+        """Return the charge that would fill each unit in one step."""
+        return (self.energy_max_kwh - energy_kwh) / (self.charge_efficiency * hours)
 
-    def energy_after(self, energy_kwh: Values, p_kw: Values, hours: float) -> Values:
+    def range_kw(self, energy_kwh: Array, hours: float) -> tuple[Array, Array]:
+        """Return the lowest and the highest power."""
+        high = np.minimum(self.reserve_kw(energy_kwh, hours), self.discharge_max_kw)
+        return -np.minimum(self.room_kw(energy_kwh, hours), self.charge_max_kw), high
+
+    def energy_after(self, energy_kwh: Array, p_kw: Array, hours: float) -> Array:
         """Return the state of charge after a step. The clips only remove rounding."""
-        drawn = namespace(p_kw).where(
-            p_kw > 0, 1 / self.discharge_efficiency, self.charge_efficiency
-        )
-        after = energy_kwh - drawn * p_kw * hours
-        return at_most(at_least(after, self.energy_min_kwh), self.energy_max_kwh)
+        drawn_kw = np.maximum(p_kw / self.discharge_efficiency, p_kw * self.charge_efficiency)
+        after = energy_kwh - drawn_kw * hours
+        return np.minimum(np.maximum(after, self.energy_min_kwh), self.energy_max_kwh)

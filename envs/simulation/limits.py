@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from envs.arrays import Array, Values, at_least
+from envs.arrays import Array
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Command, Observation, State
 
@@ -43,7 +43,7 @@ def _clip(values: Array, low: Array | float, high: Array | float) -> Array:
 def advance(feeder: Feeder, state: State, applied: Command) -> State:
     """Return the state after a step."""
     hours = feeder.rules.step_hours
-    turbine_kw = at_least(applied.p_kw[:, feeder.units.turbines], 0.0)
+    turbine_kw = np.maximum(applied.p_kw[:, feeder.units.turbines], 0.0)
     storage_kw = applied.p_kw[:, feeder.units.storage]
     return State(
         fuel=feeder.turbines.fuel_after(state.fuel, turbine_kw, hours),
@@ -53,10 +53,10 @@ def advance(feeder: Feeder, state: State, applied: Command) -> State:
     )
 
 
-def score(feeder: Feeder, step: int, state: State, applied: Command) -> tuple[Values, Values]:
+def score(feeder: Feeder, demand_kw: Array, state: State, applied: Command) -> tuple[Array, Array]:
     """Return a step's score, eq. (1) with the leeway (13) priced, and the pickups dropped."""
     loads, rules = feeder.loads, feeder.rules
     dropped = loads.dropped(state.pickup, applied.pickup, rules.leeway)
-    value = loads.value_per_hour(step, applied.pickup, dropped, rules.shed_penalty)
+    value = loads.value_per_hour(demand_kw, applied.pickup, dropped, rules.shed_penalty)
     cost = feeder.turbines.cost_per_hour(applied.p_kw[:, feeder.units.turbines])
     return (value - cost) * rules.step_hours, dropped

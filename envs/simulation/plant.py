@@ -80,7 +80,7 @@ class Plant:
         turbines, (step, state, *_) = feeder.units.turbines, observation
         change_kw = (applied.p_kw[:, turbines] - state.turbine_kw) * observation.online[:, turbines]
         broken = self.margins.violations(flow, frequency_hz, change_kw)
-        value, dropped = score(feeder, step, state, applied)
+        value, dropped = score(feeder, feeder.loads.demand_kw[step], state, applied)
         demand_kwh = feeder.loads.consumed_kw[step] * feeder.rules.step_hours
         energies = applied.pickup @ demand_kwh, dropped @ demand_kwh
         return Response(applied, flow, Outcome(value, *energies, frequency_hz, *broken))

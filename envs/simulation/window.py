@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Mask, Values, at_least, at_most, least
+from envs.arrays import Array, Mask
 from envs.devices.turbine import stoppable_kw
 from envs.grid.feeder import Feeder
 
@@ -22,26 +22,26 @@ class Sharing(NamedTuple):
     in_band_kw: Array  # the output at the lowest frequency allowed
 
 
-def sharing(feeder: Feeder, online: Mask) -> Sharing:
+def sharing(feeder: Feeder, online: Mask | Array) -> Sharing:
     """Return the sharing for (scenarios, units) that are online."""
-    mt, droop, rules = feeder.turbines, feeder.droop, feeder.rules
-    share, in_band_kw = np.zeros((len(online), len(mt))), np.full((len(online), len(mt)), FAR_KW)
-    share[:, droop.units] = droop.shares(online)
-    in_band_kw[:, droop.units] = droop.kw_per_hz * (rules.no_load_hz - rules.f_min_hz)
-    per_share = np.divide(1, share, out=np.zeros_like(share), where=share > 0)
-    apart = FAR_KW * (share == 0)
-    pace_kw = (mt.ramp_down_kw * per_share + apart).min(axis=1, keepdims=True)
-    ramp_down_kw = np.where(share > 0, share * pace_kw, mt.ramp_down_kw)
-    alone = (online[:, feeder.units.turbines] & ~mt.droop).astype(float)
-    return Sharing(share, per_share, apart, alone, ramp_down_kw, in_band_kw)
+    mt, rules, running = feeder.turbines, feeder.rules, 1.0 * online[:, feeder.units.turbines]
+    kw_per_hz, drooping = mt.p_max_kw / mt.droop_hz, running * mt.droop
+    stiffness = np.maximum(drooping @ kw_per_hz, 1e-300)[:, None]
+    share, per_share = drooping * kw_per_hz / stiffness, drooping * stiffness / kw_per_hz
+    apart = FAR_KW * (1 - drooping)
+    pace_kw = (mt.ramp_down_kw * per_share + apart).min(axis=1)[:, None]
+    ramp_down_kw = share * pace_kw + (1 - drooping) * mt.ramp_down_kw
+    in_band_kw = kw_per_hz * (rules.no_load_hz - rules.f_min_hz) + apart
+    return Sharing(share, per_share, apart, running * ~mt.droop, ramp_down_kw, in_band_kw)
 
 
-def in_step(kw: Values, group: Sharing) -> Values:
+def in_step(kw: Array, group: Sharing) -> Array:
     """Lower the droop units' figures until they are shares of one total. Offline units get 0."""
-    return kw * group.alone + group.share * least(kw * group.per_share + group.apart)
+    total_kw = (kw * group.per_share + group.apart).min(axis=1)[:, None]
+    return kw * group.alone + group.share * total_kw
 
 
-def sustainable_kw(reserve_kw: Values, group: Sharing, steps_left: int) -> Values:
+def sustainable_kw(reserve_kw: Array, group: Sharing, steps_left: int | Array) -> Array:
     """Return each turbine's highest output from which it can ramp down on its fuel.
 
     Above it a turbine is stranded: it will run dry too fast, whatever is commanded later.
@@ -50,13 +50,13 @@ def sustainable_kw(reserve_kw: Values, group: Sharing, steps_left: int) -> Value
 
 
 def turbine_window_kw(
-    feeder: Feeder, reserve_kw: Values, last_kw: Values, group: Sharing, steps_left: int
-) -> tuple[Values, Values]:
+    feeder: Feeder, reserve_kw: Array, last_kw: Array, group: Sharing, steps_left: int | Array
+) -> tuple[Array, Array]:
     """Return each turbine's lowest and highest output, with the droop units in step.
 
     Where the limits conflict, the lowest lies above the highest.
     """
     mt = feeder.turbines
-    high = at_most(mt.range_kw(reserve_kw, last_kw)[1], group.in_band_kw)
-    high = at_most(high, sustainable_kw(reserve_kw, group, steps_left))
-    return -in_step(-mt.least_kw(last_kw), group), at_least(in_step(high, group), 0.0)
+    high = np.minimum(mt.range_kw(reserve_kw, last_kw)[1], group.in_band_kw)
+    high = np.minimum(high, sustainable_kw(reserve_kw, group, steps_left))
+    return -in_step(-mt.least_kw(last_kw), group), np.maximum(in_step(high, group), 0.0)

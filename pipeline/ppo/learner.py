@@ -1,6 +1,7 @@
 """The training loop of `algo=ppo`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,11 @@ from envs.arrays import Array, Indices, merge_leading_axes, stack
 from envs.simulation.plant import VIOLATION_KINDS
 from pipeline.ppo.rllib import action_logits, affine_layers, build_learner, networks
 from pipeline.ppo.settings import PpoSettings
-from solvers.learning.cpo.network import initial_weights
 from solvers.learning.gym_env import Observed, RestorationVectorEnv
+from solvers.learning.imitation import starting_weights
 from solvers.learning.learner import Training
+from solvers.learning.network import initial_weights
+from solvers.policies.decoder import Decoder
 from solvers.policies.policy import Layer, Policy
 
 
@@ -37,22 +40,21 @@ class PpoLearner:
 
     def __init__(self, settings: PpoSettings, training: Training) -> None:
         self.settings, self.training = settings, training
+        self.decoder = Decoder(training.plant)
         self.env = RestorationVectorEnv(
-            training.plant, training.source, settings.episodes, "train", settings.violation_penalty
+            self.decoder, training.source, settings.episodes, "train", settings.violation_penalty
         )
-        hidden, start = settings.hidden, training.start
-        if start is not None:
-            hidden = tuple(len(layer.bias) for layer in start.layers[:-1])
+        actor = starting_weights(self.decoder, training, settings.hidden, plans=0)
+        hidden = tuple(len(layer) for layer in actor[:-1])
         self.rllib = build_learner(self.env, hidden, training.device)
         self.module = self.rllib.module[DEFAULT_MODULE_ID]
         self.networks = networks(self.module)
         self.optimisers = {n: self.rllib.get_optimizer(optimizer_name=n) for n in self.networks}
         self.update = 0
 
-        # The actor starts as CPO's does, at the untrained decoder.
-        actor = start.layers if start else self._initial_layers(hidden, self.env.decoder.size)
+        sizes, trips = (self.decoder.features.size, *hidden, 1), len(training.plant.feeder.units)
         self._load("actor", actor)
-        self._load("critic", self._initial_layers(hidden, 1))
+        self._load("critic", initial_weights(sizes, trips, training.seed))
         torch.nn.init.constant_(self.module.pi.log_std, np.log(settings.noise))
 
     def iterate(self) -> dict[str, float]:
@@ -129,23 +131,21 @@ class PpoLearner:
     def _tensor(self, values: NDArray[Any]) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float32, device=self.training.device)
 
-    def _initial_layers(self, hidden: Sequence[int], outputs: int) -> list[Layer]:
-        features = self.env.features
-        sizes = (features.size, *hidden, outputs)
-        matrices = initial_weights(sizes, features.tripped, self.training.seed)
-        return [Layer(matrix[:, :-1], matrix[:, -1]) for matrix in matrices]
-
-    def _load(self, network: str, layers: Sequence[Layer]) -> None:
-        for target, layer in zip(affine_layers(self.networks[network]), layers, strict=True):
-            target.load_state_dict({name: torch.tensor(v) for name, v in layer._asdict().items()})
+    def _load(self, network: str, matrices: Sequence[Array]) -> None:
+        for target, matrix in zip(affine_layers(self.networks[network]), matrices, strict=True):
+            weight, bias = torch.tensor(matrix[:, :-1]), torch.tensor(matrix[:, -1])
+            target.load_state_dict({"weight": weight, "bias": bias})
 
     def policy(self) -> Policy:
-        """See `Learner`."""
+        """See `Learner`. Until the first update, a warm start is the policy, as it was given."""
+        feeder, start = self.training.plant.feeder, self.training.start
+        if start is not None and self.update == 0:
+            return replace(start, feeder=feeder, origin={})
         layers = tuple(
             Layer(*(part.numpy(force=True).astype(float) for part in (layer.weight, layer.bias)))
             for layer in affine_layers(self.networks["actor"])
         )
-        return Policy("ppo", self.training.plant.feeder, layers)
+        return Policy("ppo", feeder, layers, {"margin": self.decoder.margin})
 
     def state(self) -> dict[str, NDArray[Any]]:
         """See `Learner`. The iteration's number stands for the random streams."""

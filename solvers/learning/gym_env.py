@@ -14,10 +14,9 @@ from envs.arrays import Array, Mask
 from envs.scenarios.source import ScenarioSource
 from envs.scenarios.splits import Split
 from envs.simulation.limits import advance
-from envs.simulation.plant import VIOLATION_KINDS, Plant, observe
+from envs.simulation.plant import VIOLATION_KINDS, observe
 from envs.simulation.signals import Observation, initial_state
-from solvers.policies.version_1.decode import Decoder
-from solvers.policies.version_1.features import Features
+from solvers.policies.decoded_policy import AnyDecoder
 
 Observed = NDArray[np.float32]
 Info = dict[str, Any]
@@ -35,15 +34,16 @@ class RestorationVectorEnv(VectorEnv):
 
     def __init__(
         self,
-        plant: Plant,
+        decoder: AnyDecoder,
         source: ScenarioSource,
         num_envs: int,
         split: Split = "train",
         violation_penalty: float = VIOLATION_PENALTY,
     ) -> None:
+        plant = decoder.plant
         self.plant, self.source, self.num_envs = plant, source, num_envs
         self.split, self.violation_penalty = split, violation_penalty
-        self.features, self.decoder = Features(plant.feeder), Decoder(plant)
+        self.features, self.decoder = decoder.features, decoder
         loads, rules = plant.feeder.loads, plant.feeder.rules
         # A reward of 1 is the worth of all demand in an average step.
         self.reward_unit_kwh = float((loads.demand_kw @ loads.priority).mean() * rules.step_hours)
@@ -83,7 +83,7 @@ class RestorationVectorEnv(VectorEnv):
         if seen is None:
             return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
 
-        command = self.decoder(seen, self._checked(actions))[0]
+        command = self.decoder(seen, self._checked(actions))
         applied, _, outcome = self.plant.respond(seen, command)
         self._seen = None
         if seen.step + 1 < feeder.rules.steps:

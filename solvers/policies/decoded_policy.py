@@ -1,30 +1,48 @@
-"""Controllers that run through the decoder: a trained network, or none."""
+"""Controllers that run through a decoder: a trained network, or none."""
+
+from typing import Any, Protocol
 
 import numpy as np
 
+from envs.arrays import Array
 from envs.simulation.plant import Plant
-from envs.simulation.signals import Controller, Decision, Observation
+from envs.simulation.signals import Command, Controller, Decision, Observation
+from solvers.policies.decoder import Decoder
 from solvers.policies.policy import Policy
-from solvers.policies.version_1.decode import Decoder
-from solvers.policies.version_1.features import Features
+
+
+class AnyDecoder(Protocol):
+    """Today's decoder, or version 1's."""
+
+    plant: Plant
+    size: int  # of an action
+    features: Any  # maps an observation to the network's inputs, and has their `size`
+
+    def __call__(self, observation: Observation, action: Array, /) -> Command:
+        """Decode actions of shape (scenarios, size)."""
 
 
 def controller(policy: Policy, plant: Plant) -> Controller:
-    """Return the controller that decodes the policy's mean action."""
-    features, decoder = Features(plant.feeder), Decoder(plant)
+    """Return the controller that decodes the policy's mean action, as its format prescribes."""
+    decoder: AnyDecoder
+    if policy.format_version == 1:
+        from solvers.policies.version_1.decode import Decoder as FirstDecoder
+
+        decoder = FirstDecoder(plant)
+    else:
+        decoder = Decoder(plant, policy.options["margin"])
 
     def decide(observation: Observation) -> Decision:
-        return Decision(decoder(observation, policy.forward(features(observation)))[0])
+        return Decision(decoder(observation, policy.forward(decoder.features(observation))))
 
     return decide
 
 
 def untrained(plant: Plant) -> Controller:
-    """Return the decoder with a zero action, which is where training starts."""
+    """Return the decoder with a zero action."""
     decoder = Decoder(plant)
 
     def decide(observation: Observation) -> Decision:
-        action = np.zeros((len(observation.online), decoder.size))
-        return Decision(decoder(observation, action)[0])
+        return Decision(decoder(observation, np.zeros((len(observation.online), decoder.size))))
 
     return decide

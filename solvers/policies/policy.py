@@ -19,7 +19,7 @@ from envs.grid.feeder_record import feeder_from_record, feeder_to_record, finger
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Controller
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it also names the features and the decoder of a cpo or ppo policy
 DESCRIPTION, WEIGHTS, CARD = "policy.json", "weights.safetensors", "README.md"
 
 # The module whose `controller(policy, plant)` runs each algorithm's network without torch.
@@ -47,6 +47,7 @@ class Policy:
     layers: tuple[Layer, ...]
     options: Mapping[str, Any] = field(default_factory=dict)  # what its controller needs, as JSON
     origin: Mapping[str, Any] = field(default_factory=dict)  # its run and test figures, as JSON
+    format_version: int = FORMAT_VERSION
 
     def forward(self, inputs: Array) -> Array:
         """Return the network's output for a batch of inputs."""
@@ -88,7 +89,7 @@ def policy_files(policy: Policy) -> dict[str, bytes]:
     }
     weights = safetensors.numpy.save(tensors)
     description = {
-        "format_version": FORMAT_VERSION,
+        "format_version": policy.format_version,
         "algorithm": policy.algorithm,
         "options": dict(policy.options),
         "origin": dict(policy.origin),
@@ -147,9 +148,8 @@ def policy_from_files(files: Mapping[str, bytes], source: object) -> Policy:
         for number in range(len(tensors) // 2)
     )
     feeder = feeder_from_record(description["feeder"])
-    return Policy(
-        description["algorithm"], feeder, layers, description["options"], description["origin"]
-    )
+    options, origin = description["options"], description["origin"]
+    return Policy(description["algorithm"], feeder, layers, options, origin, version)
 
 
 def _checksum(description: Mapping[str, Any], weights: bytes) -> str:

@@ -5,7 +5,8 @@ import torch
 
 from envs.simulation.rollout import rollout
 from solvers.bound import bounds
-from solvers.learning.cpo import fisher, network
+from solvers.learning import network
+from solvers.learning.cpo import fisher
 from solvers.learning.cpo.learner import CpoLearner
 from solvers.learning.cpo.pathwise import Simulator
 from solvers.learning.cpo.settings import CpoSettings

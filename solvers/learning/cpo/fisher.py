@@ -1,8 +1,8 @@
 """The Fisher matrix of the Gaussian policy, Kronecker-factored, and the QCLP in its metric.
 
-Each entry of the action has the deviation σ × its width, which is not learned. So F = E[JᵀJ] / σ²,
-where J is the Jacobian of the mean over the widths. A layer's block is taken as G ⊗ A: A is the
-second moment of its inputs, and G that of J by its outputs.
+The action's noise is σ W z, with z standard normal and W a symmetric matrix of widths that has no
+gradient. So F = E[JᵀW⁻²J] / σ², where J is the Jacobian of the mean. A layer's block is taken as
+G ⊗ A: A is the second moment of its inputs, and G that of W⁻¹J by its outputs.
 """
 
 from typing import NamedTuple
@@ -12,19 +12,39 @@ import torch
 from torch import Tensor
 
 from envs.arrays import Array
-from solvers.learning.cpo.network import Weights, with_bias
+from solvers.learning.network import Weights, with_bias
 from solvers.learning.qclp import Step, solve_qclp
+
+# The score is sharply curved along a few directions of the action, such as the total load, and
+# nearly flat along others, such as moving load between neighbours. A width falls with this power
+# of the gradient's variance in its direction, so flat ones take longer steps within the same KL.
+WIDTH_POWER, LEAST_VARIANCE = 0.4, 1e-3
+
+
+class Widths(NamedTuple):
+    """W and its inverse. The steepest direction has a width of 1."""
+
+    matrix: Tensor
+    inverse: Tensor
+
+
+def widths_for(spread: Tensor) -> Widths:
+    """Return the widths that suit this second moment of the reward's gradient by the action."""
+    values, vectors = torch.linalg.eigh(spread / spread.diagonal().max().clamp(min=1e-35))
+    widths = (values / values.max().clamp(min=1)).clamp(min=0).add(LEAST_VARIANCE) ** -WIDTH_POWER
+    widths = widths / widths.min()
+    return Widths((vectors * widths) @ vectors.T, (vectors / widths) @ vectors.T)
 
 
 class Fisher(NamedTuple):
-    """The inverses of each layer's damped factors."""
+    """The inverses of each layer's damped factors, at σ = 1."""
 
-    inputs: list[Tensor]  # σ² A⁻¹
-    outputs: list[Tensor]  # G⁻¹ of the hidden layers; the last layer's is the squared widths
+    inputs: list[Tensor]  # A⁻¹
+    outputs: list[Tensor]  # G⁻¹ of the hidden layers; the last layer's is W²
 
 
 def fisher_factors(
-    weights: Weights, inputs: list[Tensor], noise: float, widths: Tensor, damping: float
+    weights: Weights, inputs: list[Tensor], widths: Widths, damping: float
 ) -> Fisher:
     """Estimate the factors from each layer's inputs over a batch of states."""
 
@@ -37,23 +57,23 @@ def fisher_factors(
 
     outputs: list[Tensor] = []
     for layer, activations in zip(weights[:0:-1], inputs[:0:-1], strict=True):
-        matrix = layer[:, :-1] if outputs else layer[:, :-1] / widths[:, None]
+        matrix = layer[:, :-1] if outputs else widths.inverse @ layer[:, :-1]
         pulled = matrix.T @ outputs[0] @ matrix if outputs else matrix.T @ matrix
         outputs.insert(0, pulled * second_moment(1 - activations**2))
     return Fisher(
-        inputs=[noise**2 * inverse(second_moment(with_bias(layer))) for layer in inputs],
+        inputs=[inverse(second_moment(with_bias(layer))) for layer in inputs],
         outputs=[inverse(factor) for factor in outputs],
     )
 
 
 def natural_gradients(
-    fisher: Fisher, widths: Tensor, gradients: list[Tensor]
+    fisher: Fisher, widths: Widths, gradients: list[Tensor]
 ) -> tuple[list[Tensor], Tensor]:
     """Return F⁻¹g for each row of the gradients, and the matrix of all gᵀF⁻¹g."""
     natural = [layer @ inverse for layer, inverse in zip(gradients, fisher.inputs, strict=True)]
     for number, inverse in enumerate(fisher.outputs):
         natural[number] = inverse @ natural[number]
-    natural[-1] *= widths[:, None] ** 2
+    natural[-1] = widths.matrix @ (widths.matrix @ natural[-1])
     plain, solved = (torch.cat([g.flatten(1) for g in each], 1) for each in (gradients, natural))
     return natural, plain.double() @ solved.double().T
 
@@ -78,6 +98,6 @@ def solve_in_span(gram: Array, offsets: Array, trust_region: float) -> tuple[Arr
     return basis @ (step.z / roots) / norms, step
 
 
-def mean_kl(before: Tensor, after: Tensor, deviations: Tensor) -> Tensor:
+def mean_kl(before: Tensor, after: Tensor, noise: float, widths: Widths) -> Tensor:
     """Return the KL divergence between two policies, averaged over a batch of their means."""
-    return ((after - before) / deviations).square().sum(dim=1).mean() / 2
+    return ((after - before) @ widths.inverse).square().sum(dim=1).mean() / (2 * noise**2)

@@ -1,139 +1,157 @@
-"""Sampled episodes, and the exact gradients of their reward and constraints by the weights."""
+"""Sampled episodes, and the gradients of their reward and rows.
 
-from dataclasses import dataclass
-from itertools import compress
+Episodes run on the plant. For gradients, torch's autograd then follows their recorded values
+through the features, the network, the wishes, the prices and the plant's transition and score.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from envs.arrays import Array, Mask, take
-from envs.grid.feeder import Feeder
+from envs.arrays import Array, Mask, merge_leading_axes
+from envs.flow.power_flow import Seeds
 from envs.scenarios.source import Scenarios
+from envs.simulation.limits import advance, score
 from envs.simulation.plant import Plant
 from envs.simulation.rollout import Trajectory, rollout
-from envs.simulation.signals import Command, Decision, Observation, State
-from solvers.learning.cpo import constraints, network
-from solvers.learning.cpo.network import Weights
-from solvers.policies.version_1.adjoint import decoder_adjoint
-from solvers.policies.version_1.decode import Decoder, Slopes
-from solvers.policies.version_1.features import Features
+from envs.simulation.signals import Command, Decision, Observation, State, command_gradient
+from solvers.autodiff.tape import Tape
+from solvers.learning import network
+from solvers.learning.cpo import constraints
+from solvers.learning.recorded import recorded, traced
+from solvers.policies import prices
+from solvers.policies.decoder import Decoded, Decoder
 
 
-@dataclass(frozen=True)
-class Sample:
-    """A batch of episodes under one policy, with all that its gradients need."""
+class Shard(NamedTuple):
+    """Some episodes to play."""
 
+    weights: list[Array]
     scenarios: Scenarios
-    trajectory: Trajectory
-    inputs: list[list[Tensor]]  # by step and layer
-    slopes: list[Slopes]
-    families: list[constraints.Family]
-    reward: float  # the mean discounted score, over the value of all demand
-    rows: Array  # each family's soft maximum
+    noise: Array  # on the mean action, (steps, scenarios, actions)
+    differentiate: bool
 
-    def layer_inputs(self) -> list[Tensor]:
-        """Return each layer's inputs at all steps together."""
-        return [torch.cat(layer) for layer in zip(*self.inputs, strict=True)]
+
+class Played(NamedTuple):
+    """A shard's results. The weights' gradients are products of the last two fields."""
+
+    totals: Array  # over the episodes: the reward, the score and the violations
+    rows: Array  # of each family
+    differentiated: Mask  # which rows have a gradient
+    inputs: list[Array]  # by layer, (steps, scenarios, inputs)
+    by_outputs: list[Array]  # before the tanh: the reward's, then those rows'
+
+
+class _Record(NamedTuple):
+    trajectory: Trajectory
+    features: list[Array]  # these two by step
+    decoded: list[Decoded]
 
 
 class Simulator:
     """Runs a Gaussian policy on the plant, and differentiates through the whole episode."""
 
-    def __init__(self, plant: Plant, gamma: float) -> None:
-        self.plant = plant
-        self.features, self.decoder = Features(plant.feeder), Decoder(plant)
+    def __init__(self, plant: Plant, gamma: float, margin: float) -> None:
+        self.plant, self.decoder = plant, Decoder(plant, margin)
         loads, rules = plant.feeder.loads, plant.feeder.rules
+        width = self.decoder.features.state_size + self.decoder.balance.shape[1]
+        self._transition = Tape(self._step, width, [loads.demand_kw])
         all_demand = (loads.demand_kw @ loads.priority).sum() * rules.step_hours
+        # The reward is the discounted score, over the value of all demand.
         self._discount = gamma ** np.arange(rules.steps) / all_demand
 
-    def sample(self, weights: Weights, scenarios: Scenarios, noise: Array) -> Sample:
-        """Roll out, with `noise` of shape (steps, scenarios, actions) added to the mean."""
-        inputs, slopes = [], []
+    def __call__(self, shards: Sequence[Shard]) -> list[Played]:
+        """Play each shard."""
+        return [self._play(shard) for shard in shards]
+
+    def _play(self, shard: Shard) -> Played:
+        record = self._roll_out(shard)
+        path = record.trajectory
+        families = constraints.families(self.plant, path, self.decoder.margin)
+        scores = path.outcomes.score.sum(axis=1)
+        totals = np.array([self._discount @ scores, scores.sum(), path.outcomes.violations.sum()])
+        rows = np.array([family.row for family in families])
+        chosen = np.array([shard.differentiate and family.needs_gradient for family in families])
+        if not shard.differentiate:
+            return Played(totals, rows, chosen, [], [])
+
+        online = shard.scenarios.online.swapaxes(0, 1).reshape(-1, len(self.plant.feeder.units))
+        reward, set_points, layers = self._replay(shard, record, online)
+        goals = [reward]
+        for number in np.flatnonzero(chosen):
+            slopes = constraints.row_slopes(self.plant, online, path, families[number])
+            goals.append((torch.stack(set_points) * torch.from_numpy(slopes)).sum())
+        outputs, depth = [output for _, step in layers for output in step], len(shard.weights)
+        by_goal = [torch.autograd.grad(goal, outputs, retain_graph=True) for goal in goals]
+        inputs = [torch.stack([step[n] for step, _ in layers]) for n in range(depth)]
+        by_outputs = [np.stack([torch.stack(g[n::depth]) for g in by_goal]) for n in range(depth)]
+        return Played(totals, rows, chosen, [each.numpy(force=True) for each in inputs], by_outputs)
+
+    def _roll_out(self, shard: Shard) -> _Record:
+        features, decoded = [], []
 
         def explore(observation: Observation) -> Decision:
-            mean, seen = network.forward(weights, _like(weights, self.features(observation)))
-            action = mean.numpy(force=True) + noise[observation.step]
-            command, recorded = self.decoder(observation, action)
-            inputs.append(seen)
-            slopes.append(recorded)
-            return Decision(command)
+            features.append(self.decoder.features(observation))
+            values = features[-1].astype(shard.weights[0].dtype)
+            for number, layer in enumerate(shard.weights):
+                values = (np.tanh(values) if number else values) @ layer[:, :-1].T + layer[:, -1]
+            decoded.append(self.decoder.decode(observation, values + shard.noise[observation.step]))
+            return Decision(decoded[-1].command)
 
-        trajectory = rollout(self.plant, explore, scenarios)
-        families = constraints.families(self.plant.feeder, trajectory)
-        reward = float(self._discount @ trajectory.outcomes.score.mean(axis=1))
-        rows = [constraints.soft_maximum(family.excess, scenarios.size)[0] for family in families]
-        return Sample(scenarios, trajectory, inputs, slopes, families, reward, np.array(rows))
+        return _Record(rollout(self.plant, explore, shard.scenarios), features, decoded)
 
-    def gradients(self, weights: Weights, sample: Sample, chosen: Mask) -> list[Tensor]:
-        """Return each layer's gradient, (1 + rows, outputs, inputs + 1); the reward is row 0.
+    def _replay(
+        self, shard: Shard, record: _Record, online: Mask
+    ) -> tuple[Tensor, list[Tensor], list[tuple[list[Tensor], list[Tensor]]]]:
+        """Return the reward, and by step the set-points and the layers' inputs and outputs."""
+        decoder, path, features = self.decoder, record.trajectory, self.decoder.features
+        weights = [torch.from_numpy(layer.copy()) for layer in shard.weights]
+        noise = torch.from_numpy(shard.noise.astype(float))
+        balance, applied = self._balance_slopes(path, online), np.concatenate(path.applied, axis=2)
+        first = record.decoded[0].inputs[:, : features.state_size]
+        state = torch.from_numpy(first).requires_grad_()
+        scores, set_points, layers = [], [], []
+        for step, (_, inputs, wishes, responses, limits) in enumerate(record.decoded):
+            weather = torch.from_numpy(inputs[:, features.state_size : features.width])
+            readings = torch.cat([state, weather], 1)
+            seen = traced(features.tape, readings, step, record.features[step])
+            layers.append(network.forward(weights, seen.to(weights[0].dtype)))
+            action = layers[-1][1][-1] + noise[step]
+            wished = traced(decoder.wishes.tape, torch.cat([readings, action], 1), step, wishes)
+            pull_back = partial(
+                prices.pull_back, wishes, responses, limits.slopes, limits.prices, balance[step],
+                decoder.scale_kw,
+            )  # fmt: skip
+            set_points.append(recorded(wished, applied[step], pull_back))
+            served, lit = set_points[-1], path.flows.converged[step]
+            if not lit.all():
+                served = served * torch.from_numpy(lit[:, None])
+            after = traced(self._transition, torch.cat([state, served], 1), step)
+            state, earned = after.split(features.state_size, 1)
+            scores.append(earned.sum())
+        return torch.from_numpy(self._discount) @ torch.stack(scores), set_points, layers
 
-        The other rows are the `chosen` families. The decoder's commands pass the plant's
-        saturation and protection unchanged, so those two have no part in the chain.
-        """
-        feeder, path, count = self.plant.feeder, sample.trajectory, sample.scenarios.size
-        families = list(compress(sample.families, chosen))
-        direct, loss = constraints.network_gradients(self.plant, sample.scenarios, path, families)
-        rows = 1 + len(families)
-        by_state = State(*(np.zeros((rows, *field.shape[1:])) for field in path.states))
-        by_outputs = []
-        for step in reversed(range(feeder.rules.steps)):
-            by_command, applied = take(direct, step), take(path.applied, step)
-            _add_transition(feeder, applied, by_state, by_command)
-            weight = self._discount[step] / count
-            by_last_pickup = _add_score(
-                feeder, step, path.states.pickup[step], applied, weight, take(by_command, 0)
-            )
-            by_action, of_decoder = decoder_adjoint(
-                self.decoder, step, sample.slopes[step], by_command, take(loss, step)
-            )
-            by_features, *by_output = network.backward(
-                weights, sample.inputs[step], _like(weights, by_action)
-            )
-            by_outputs.append(by_output)
-            of_network = self.features.adjoint(step, by_features.numpy(force=True))
-            of_decoder.pickup[0] += by_last_pickup
-            by_state = State(
-                fuel=by_state.fuel + of_decoder.fuel + of_network.fuel,
-                turbine_kw=of_decoder.turbine_kw + of_network.turbine_kw,
-                energy_kwh=by_state.energy_kwh + of_decoder.energy_kwh + of_network.energy_kwh,
-                pickup=of_decoder.pickup + of_network.pickup,
-            )
-        layers = zip(zip(*by_outputs[::-1], strict=True), sample.layer_inputs(), strict=True)
-        return [network.weight_gradient(torch.cat(steps, 1), inputs) for steps, inputs in layers]
+    def _step(self, inputs: Array, demand_kw: Array) -> Array:
+        """Map the state and the command that was applied to the next state and the score."""
+        feeder = self.plant.feeder
+        loads, units, turbines = len(feeder.loads), len(feeder.units), len(feeder.turbines)
+        ends = np.cumsum([turbines, turbines, len(feeder.storage), loads, loads, units, units])
+        parts = [inputs[:, start:end] for start, end in zip([0, *ends], ends, strict=False)]
+        state, command = State(*parts[:4]), Command(*parts[4:])
+        earned = score(feeder, demand_kw, state, command)[0]
+        return np.concatenate([*advance(feeder, state, command), earned[:, None]], axis=1)
 
-
-def _like(weights: Weights, values: Array) -> Tensor:
-    return torch.from_numpy(values).to(weights[0].device, weights[0].dtype)
-
-
-def _add_transition(feeder: Feeder, applied: Command, by_next: State, by_command: Command) -> None:
-    """Add what a command does through the next state: the adjoint of `advance`."""
-    mt, ess, units = feeder.turbines, feeder.storage, feeder.units
-    hours = feeder.rules.step_hours
-    discharging = applied.p_kw[:, units.storage] > 0
-    drawn = np.where(discharging, 1 / ess.discharge_efficiency, ess.charge_efficiency)
-    by_command.pickup[...] += by_next.pickup
-    by_command.p_kw[..., units.turbines] += by_next.turbine_kw
-    by_command.p_kw[..., units.turbines] -= by_next.fuel * (mt.fuel_per_kwh * hours)
-    by_command.p_kw[..., units.storage] -= by_next.energy_kwh * (drawn * hours)
-
-
-def _add_score(
-    feeder: Feeder,
-    step: int,
-    last_pickup: Array,
-    applied: Command,
-    weight: float,
-    by_command: Command,
-) -> Array:
-    """Add the gradient of `weight` times the step's score; return that by the last pickup."""
-    mt, rules, turbines = feeder.turbines, feeder.rules, feeder.units.turbines
-    weight *= rules.step_hours
-    value = weight * feeder.loads.priority * feeder.loads.demand_kw[step]
-    shed = last_pickup - rules.leeway - applied.pickup > 1e-12
-    penalty = shed * (rules.shed_penalty * value)
-    by_command.pickup[...] += value + penalty
-    marginal_cost = mt.cost_per_kwh + 2 * mt.quadratic_cost * applied.p_kw[:, turbines]
-    by_command.p_kw[:, turbines] -= weight * marginal_cost
-    return np.asarray(-penalty)
+    def _balance_slopes(self, path: Trajectory, online: Mask) -> Array:
+        """Return how each set-point moves the droop units' output beyond what they expect."""
+        feeder, (steps, count) = self.plant.feeder, path.flows.converged.shape
+        flow = merge_leading_axes(path.flows)
+        seeds = Seeds.zeros(flow)._replace(droop_kw=np.ones(steps * count))
+        by_demand = self.plant.power_flow.adjoint(flow, online[:, feeder.droop.units], seeds)
+        by_demand.kw[~flow.converged] = 1
+        slopes = command_gradient(feeder, np.arange(steps).repeat(count), by_demand)
+        slopes.p_kw[:, feeder.droop.units] = -1
+        return np.concatenate(slopes, axis=1).reshape(steps, count, -1)

@@ -1,4 +1,6 @@
-"""The decoder: turns any action into a command that keeps the device limits and balances.
+"""The features and the decoder of format version 1, for stored policies and `Relight-v0`.
+
+They are frozen, and run forward only: they do not follow the plant's devices when those change.
 
 Real power lives in slots: one per unit, then embedded generation, then all loads together
 (as a negative injection). The droop units move as one, in the first one's slot.
@@ -8,7 +10,5 @@ Real power lives in slots: one per unit, then embedded generation, then all load
 3. `balance` closes the gap between supply and demand plus losses, in a fixed order.
 4. `balance` then shares the load among the buses, and the reactive power among the units.
 
-Steps 3 and 4 repeat with the exact power flow until the losses settle. Each step records its
-derivatives, which `adjoint` chains. Policies store weights for this layout and these scales,
-so a change to either needs a new policy format version.
+Steps 3 and 4 repeat with the exact power flow until the losses settle.
 """

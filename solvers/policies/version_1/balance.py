@@ -29,18 +29,14 @@ def wish(
     floor: Array,
     demand_kw: Array,
     embedded_kw: float,
-) -> tuple[Indices, Array]:
+) -> None:
     """Complete `levels` in place, so that row WISH holds what the action asks of each slot.
 
     The loads wish for what the sources wish to give, counting renewables halfway between
     their output now and their mean forecast.
-
-    Returns:
-        The row that set each wish (LOW or HIGH where it was clipped), and its slope by the action.
     """
     count, steps_left, renewables = forecast_kw.shape
     slots = len(kind)
-    origin, by_action = np.full((count, slots), WISH), np.zeros((count, slots))
     for row in range(count):
         level = levels[row]
         level[HIGH, EMBEDDED] = supply = embedded_kw
@@ -57,53 +53,34 @@ def wish(
             if kind[slot] == RENEWABLE:
                 used = 1 / (1 + np.exp(-11 - 5 * action[row, slot]))
                 level[WISH, slot] = used * level[HIGH, slot]
-                by_action[row, slot] = 5 * used * (1 - used) * level[HIGH, slot]
                 continue
             prior = -supply if kind[slot] == LOAD else level[WISH, slot]
             level[WISH, slot] = prior + scale_kw[slot] * action[row, slot]
-            if level[WISH, slot] <= level[LOW, slot]:
-                origin[row, slot] = LOW
-            elif level[WISH, slot] >= level[HIGH, slot]:
-                origin[row, slot] = HIGH
-            else:
-                by_action[row, slot] = scale_kw[slot]
-            level[WISH, slot] = level[origin[row, slot], slot]
+            level[WISH, slot] = min(max(level[WISH, slot], level[LOW, slot]), level[HIGH, slot])
             supply += level[WISH, slot]
-    return origin, by_action
 
 
 @kernel
-def close_gap(levels: Array, kind: Indices, loss_kw: Array) -> tuple[Array, Array, Array]:
-    """Move slots from their wishes, tier by tier and in proportion, until they sum to the loss.
-
-    Returns:
-        Each slot's power; its weights on the rows of `levels`; and its slope by the loss.
-    """
+def close_gap(levels: Array, kind: Indices, loss_kw: Array) -> Array:
+    """Move slots from their wishes, tier by tier and in proportion, until they sum to the loss."""
     count, _, slots = levels.shape
-    power, by_loss = levels[:, WISH].copy(), np.zeros((count, slots))
-    weights = np.zeros(levels.shape)
-    weights[:, WISH] = 1.0
+    power, rooms = levels[:, WISH].copy(), np.zeros(slots)
     for row in range(count):
         gap = loss_kw[row] - power[row].sum()
         for movers, target in SHORTFALL if gap > 0 else SURPLUS:
             room = 0.0
             for slot in range(slots):
                 limit = 0.0 if target == ZERO else levels[row, target, slot]
-                by_loss[row, slot] = limit - power[row, slot] if kind[slot] == movers else 0.0
-                room += by_loss[row, slot]
+                rooms[slot] = limit - power[row, slot] if kind[slot] == movers else 0.0
+                room += rooms[slot]
             enough = abs(room) > abs(gap)
             part = gap / room if enough else 1.0
             for slot in range(slots):
-                if kind[slot] == movers:
-                    power[row, slot] += part * by_loss[row, slot]
-                    for which in range(3):
-                        weights[row, which, slot] *= 1 - part
-                        weights[row, which, slot] += part * (which == target)
-                    by_loss[row, slot] = by_loss[row, slot] / room if enough else 0.0
+                power[row, slot] += part * rooms[slot]
             if enough:
                 break
             gap -= room
-    return power, weights, by_loss
+    return power
 
 
 @kernel
@@ -132,17 +109,13 @@ def _water_level(preference: Array, low: Array, high: Array, demand: Array, tota
 @kernel
 def share_load(
     power: Array, levels: Array, preference: Array, floor: Array, demand_kw: Array, consumes: Mask
-) -> tuple[Array, Mask, Mask]:
+) -> Array:
     """Share the loads' slot among them: one water level plus each load's own preference.
 
     Pickups stay at or above their floors unless the total forces shedding.
-
-    Returns:
-        The pickups; which of them follow the water level; and which rest on their floor.
     """
     count, loads = floor.shape
     pickup = np.empty((count, loads))
-    free, on_floor = np.zeros((count, loads), np.bool_), np.zeros((count, loads), np.bool_)
     zeros, ones = np.zeros(loads), np.ones(loads)
     for row in range(count):
         total = -power[row, ALL_LOADS]
@@ -161,24 +134,17 @@ def share_load(
         for i in range(loads):
             wanted = level + preference[row, i]
             pickup[row, i] = min(max(wanted, low[i]), high[i]) if consumes[i] else embedded
-            free[row, i] = consumes[i] & (low[i] < wanted) & (wanted < high[i])
-            on_floor[row, i] = consumes[i] & (pickup[row, i] == floor[row, i])
-    return pickup, free, on_floor
+    return pickup
 
 
 @kernel
-def share_reactive(
-    need_kvar: Array, tilt: Array, q_max_kvar: Array, online: Mask
-) -> tuple[Array, Array, Array]:
+def share_reactive(need_kvar: Array, tilt: Array, q_max_kvar: Array, online: Mask) -> Array:
     """Give each unit tanh(artanh(b) + action) of its rating, with b the need over all ratings.
 
     Args:
         tilt: tanh of the action, (scenarios, units).
-
-    Returns:
-        Q, and its slopes by the action and by the need.
     """
-    q, by_action, by_need = np.zeros(tilt.shape), np.zeros(tilt.shape), np.zeros(tilt.shape)
+    q = np.zeros(tilt.shape)
     for row in range(len(tilt)):
         capacity = 1e-300
         for unit, rating in enumerate(q_max_kvar):
@@ -188,7 +154,4 @@ def share_reactive(
             if online[row, unit]:
                 t = tilt[row, unit]
                 q[row, unit] = rating * (b + t) / (1 + b * t)
-                slope = rating * (1 - t * t) / (1 + b * t) ** 2
-                by_action[row, unit] = slope * (1 - b * b)
-                by_need[row, unit] = slope / capacity if abs(b) < 0.9 else 0.0
-    return q, by_action, by_need
+    return q

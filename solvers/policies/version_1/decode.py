@@ -1,42 +1,16 @@
-"""The decoder's forward pass."""
-
-from typing import NamedTuple
+"""Version 1's decoder."""
 
 import numpy as np
 
-from envs.arrays import Array, Indices, Mask
-from envs.grid.feeder import Feeder
+from envs.arrays import Array
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Observation, net_demand
 from solvers.policies.version_1 import balance
-from solvers.policies.version_1.limits import source_figures, source_levels
+from solvers.policies.version_1.features import Features
+from solvers.policies.version_1.limits import source_figures, source_levels, turbine_reference_kw
 
 MAX_LOSS_ROUNDS = 20
 KINDS = {"mt": balance.TURBINE, "ess": balance.STORAGE, "res": balance.RENEWABLE}
-
-
-class Slopes(NamedTuple):
-    """The derivatives that one decoding leaves for its adjoint; see the stages' own docstrings."""
-
-    level_entry: Indices
-    level_slope: Array
-    floor: Array
-    wish_origin: Indices
-    wish_by_action: Array
-    weights: Array
-    power_by_loss: Array
-    free: Mask
-    on_floor: Mask
-    droop_shares: Array
-    q_by_action: Array
-    q_by_need: Array
-
-
-def turbine_reference_kw(feeder: Feeder) -> Array:
-    """Return each turbine's typical output: its fuel spread over the horizon, within reason."""
-    mt, rules = feeder.turbines, feeder.rules
-    even = mt.fuel / (mt.fuel_per_kwh * rules.step_hours * rules.steps)
-    return np.asarray(np.clip(even, 0.05 * mt.p_max_kw, mt.p_max_kw))
 
 
 class Decoder:
@@ -47,7 +21,7 @@ class Decoder:
     """
 
     def __init__(self, plant: Plant) -> None:
-        self.plant = plant
+        self.plant, self.features = plant, Features(plant.feeder)
         feeder = plant.feeder
         units, loads, droop = feeder.units, feeder.loads, feeder.droop.units
         slots = len(units) + 2
@@ -71,16 +45,14 @@ class Decoder:
         mean_kw = self.demand_kw.mean(axis=0)
         self.preference_scale = 0.3 * np.sqrt(mean_kw.sum() / (mean_kw + 0.2 * mean_kw.mean()))
 
-    def __call__(self, observation: Observation, action: Array) -> tuple[Command, Slopes]:
+    def __call__(self, observation: Observation, action: Array) -> Command:
         """Decode actions of shape (scenarios, size)."""
         feeder, step, state = self.plant.feeder, observation.step, observation.state
         online, droop = np.ascontiguousarray(observation.online), feeder.droop
         demand_kw, demand_kvar = self.demand_kw[step], feeder.loads.demand_kvar[step]
         floor = np.maximum(state.pickup - feeder.rules.leeway, 0)
-        levels, *level_slopes = source_levels(
-            tuple(self.sources), *state[:3], online, feeder.rules.steps - step
-        )
-        wish_slopes = balance.wish(
+        levels = source_levels(tuple(self.sources), *state[:3], online, feeder.rules.steps - step)
+        balance.wish(
             levels, self.kind, self._scale_kw, action, observation.available_kw,
             observation.forecast_kw, floor, demand_kw, self.embedded_kw[step],
         )  # fmt: skip
@@ -90,11 +62,11 @@ class Decoder:
 
         loss_kw, unsettled = np.zeros(len(action)), np.ones(len(action), bool)
         for rounds_left in range(MAX_LOSS_ROUNDS, -1, -1):
-            power, *gap_slopes = balance.close_gap(levels, self.kind, loss_kw)
-            pickup, *load_slopes = balance.share_load(
+            power = balance.close_gap(levels, self.kind, loss_kw)
+            pickup = balance.share_load(
                 power, levels, preference, floor, demand_kw, feeder.loads.consumes
             )
-            q_kvar, *q_slopes = balance.share_reactive(
+            q_kvar = balance.share_reactive(
                 pickup @ demand_kvar - self._shunt_kvar, tilt, feeder.units.q_max_kvar, online
             )
             command = Command(pickup, power[:, :-2].copy(), q_kvar)
@@ -109,5 +81,4 @@ class Decoder:
             unsettled = np.abs(change) > self.sources.margin_kw
 
         command.p_kw[:, droop.units] = shares * power[:, self.sources.droop_slot, None]
-        slopes = (*level_slopes, floor, *wish_slopes, *gap_slopes, *load_slopes, shares, *q_slopes)
-        return command, Slopes._make(slopes)
+        return command

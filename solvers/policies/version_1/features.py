@@ -4,8 +4,8 @@ import numpy as np
 
 from envs.arrays import Array
 from envs.grid.feeder import Feeder
-from envs.simulation.signals import Observation, State
-from solvers.policies.version_1.decode import turbine_reference_kw
+from envs.simulation.signals import Observation
+from solvers.policies.version_1.limits import turbine_reference_kw
 
 LOOK_AHEAD = (1 / 12, 1 / 4, 1 / 2, 1)  # spans of the forecast means, as parts of the horizon
 
@@ -15,7 +15,6 @@ class Features:
 
     In order: fuel, last outputs and charge; load served, plain and by priority; renewable
     output now and its forecast error; forecast means ahead; demand and time; tripped units.
-    Policies store weights for this layout, so a change needs a new policy format version.
     """
 
     def __init__(self, feeder: Feeder) -> None:
@@ -40,7 +39,6 @@ class Features:
         self._gain = np.hstack(
             [urgency / fuel, ones / reference_kw, urgency / ess.energy_max_kwh, ones * [3, 3]]
         )
-        self._splits = np.cumsum([len(mt), len(mt), len(ess)])
 
         self._per_kw = 4 / feeder.renewables.p_max_kw
         self._total_per_kw = 4 / max(feeder.renewables.p_max_kw.sum(), 1e-300)
@@ -71,9 +69,3 @@ class Features:
             ~online,
         ]
         return np.concatenate(parts, axis=1)
-
-    def adjoint(self, step: int, by_features: Array) -> State:
-        """Turn gradients by the features into gradients by the state."""
-        by_devices = by_features[..., : self._gain.shape[1]] * self._gain[step]
-        fuel, turbine_kw, energy_kwh, served = np.split(by_devices, self._splits, axis=-1)
-        return State(fuel, turbine_kw, energy_kwh, served @ self._served.T)

@@ -1,15 +1,12 @@
-"""The range of each turbine and storage slot, with its derivative by the state."""
+"""The range of each turbine and storage slot."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Indices, Mask
+from envs.arrays import Array, Mask
 from envs.compiling import compiled
 from envs.grid.feeder import Feeder
-
-# A level in kW, the one entry of [fuel, turbine_kw, energy_kwh] that it depends on, and the slope.
-Level = tuple[float, int, float]
 
 
 class Sources(NamedTuple):
@@ -53,34 +50,17 @@ def source_figures(feeder: Feeder) -> Sources:
     )
 
 
-@compiled()
-def sustainable_output(energy: float, ramp_down: float, steps_left: int) -> tuple[float, float]:
-    """Return the highest output from which a turbine can ramp down on its fuel, and its slope.
+def turbine_reference_kw(feeder: Feeder) -> Array:
+    """Return each turbine's typical output: its fuel spread over the horizon, within reason."""
+    mt, rules = feeder.turbines, feeder.rules
+    even = mt.fuel / (mt.fuel_per_kwh * rules.step_hours * rules.steps)
+    return np.asarray(np.clip(even, 0.05 * mt.p_max_kw, mt.p_max_kw))
 
-    From output p, m steps of ramping down use m p - ramp_down m (m - 1) / 2 of the energy.
-    """
+
+@compiled()
+def _sustainable_output(energy: float, ramp_down: float, steps_left: int) -> float:
     steps = min(max(np.ceil(np.sqrt(0.25 + 2 * energy / ramp_down) - 0.5), 1.0), float(steps_left))
-    return energy / steps + ramp_down * (steps - 1) / 2, 1 / steps
-
-
-@compiled()
-def _scaled(level: Level, factor: float, offset: float) -> Level:
-    return level[0] * factor + offset, level[1], level[2] * factor
-
-
-@compiled()
-def _constant(kw: float) -> Level:
-    return kw, np.int64(0), 0.0  # type: ignore[return-value]
-
-
-@compiled()
-def _lower(a: Level, b: Level) -> Level:
-    return a if a[0] <= b[0] else b
-
-
-@compiled()
-def _higher(a: Level, b: Level) -> Level:
-    return a if a[0] >= b[0] else b
+    return energy / steps + ramp_down * (steps - 1) / 2
 
 
 @compiled()
@@ -91,26 +71,23 @@ def source_levels(
     energy_kwh: Array,
     online: Mask,
     steps_left: int,
-) -> tuple[Array, Indices, Array]:
-    """Return the fields of `Level` for rows LOW, HIGH and WISH, each (scenarios, 3, slots).
+) -> Array:
+    """Return the rows LOW, HIGH and WISH in kW, (scenarios, 3, slots).
 
     WISH is the output that spreads the energy left evenly. Other slots stay zero.
     """
     s = Sources(*figures)  # passed as a plain tuple, whose type numba recognises much faster
     count, turbines = fuel.shape
-    shape = (count, 3, online.shape[1] + 2)
-    kw, entry, slope = np.zeros(shape), np.zeros(shape, np.int64), np.zeros(shape)
+    kw = np.zeros((count, 3, online.shape[1] + 2))
 
-    def put(row: int, slot: int, low: Level, high: Level, even: Level) -> None:
-        for which, level in enumerate((_lower(low, high), high, even)):
-            kw[row, which, slot], entry[row, which, slot], slope[row, which, slot] = level
+    def put(row: int, slot: int, low: float, high: float, even: float) -> None:
+        kw[row, 0, slot], kw[row, 1, slot], kw[row, 2, slot] = min(low, high), high, even
 
     for row in range(count):
         stiffness = 0.0
         for m in range(turbines):
             stiffness += s.kw_per_hz[m] * online[row, m]
-        joint_low, joint_even = _constant(0.0), _constant(np.inf)
-        joint_high = _constant(s.droop_range_hz * stiffness)
+        joint_low, joint_high, joint_even = 0.0, s.droop_range_hz * stiffness, np.inf
 
         for m in range(turbines):
             if not online[row, m]:
@@ -118,16 +95,14 @@ def source_levels(
             share = s.kw_per_hz[m] / stiffness if s.kw_per_hz[m] > 0 else 0.0
             margin, last = share * s.margin_kw, turbine_kw[row, m]
             energy = max(fuel[row, m] * s.energy_per_fuel[m] - 2 * margin * steps_left, 0.0)
-            top, by_energy = sustainable_output(energy, s.ramp_down_kw[m] - 3 * margin, steps_left)
-            low = _higher(_constant(margin), (last - s.ramp_down_kw[m] + margin, turbines + m, 1.0))
-            high = (last + s.ramp_up_kw[m] - margin, turbines + m, 1.0)
-            high = _lower(high, _constant(s.p_max_kw[m] - margin))
-            high = _lower(high, (top + margin, m, by_energy * s.energy_per_fuel[m]))
-            even = (energy / steps_left, m, s.energy_per_fuel[m] / steps_left)
+            top = _sustainable_output(energy, s.ramp_down_kw[m] - 3 * margin, steps_left)
+            low = max(margin, last - s.ramp_down_kw[m] + margin)
+            high = min(last + s.ramp_up_kw[m] - margin, s.p_max_kw[m] - margin, top + margin)
+            even = energy / steps_left
             if share > 0:
-                joint_low = _higher(joint_low, _scaled(low, 1 / share, 0.0))
-                joint_high = _lower(joint_high, _scaled(high, 1 / share, 0.0))
-                joint_even = _lower(joint_even, _scaled(even, 1 / share, 0.0))
+                joint_low = max(joint_low, low * (1 / share))
+                joint_high = min(joint_high, high * (1 / share))
+                joint_even = min(joint_even, even * (1 / share))
             else:
                 put(row, m, low, high, even)
         if stiffness > 0:
@@ -135,11 +110,9 @@ def source_levels(
 
         for e in range(energy_kwh.shape[1]):
             if online[row, turbines + e]:
-                held = (energy_kwh[row, e], 2 * turbines + e, 1.0)
-                fill, drain = s.charge_per_kwh[e], s.discharge_per_kwh[e]
-                stored = _scaled(held, drain, -drain * s.energy_min_kwh[e])
-                low = _scaled(held, fill, -fill * s.energy_max_kwh[e])
-                low = _higher(low, _constant(-s.charge_max_kw[e]))
-                high = _lower(stored, _constant(s.discharge_max_kw[e]))
-                put(row, turbines + e, low, high, _scaled(stored, 1 / steps_left, 0.0))
-    return kw, entry, slope
+                held, fill, drain = energy_kwh[row, e], s.charge_per_kwh[e], s.discharge_per_kwh[e]
+                stored = held * drain - drain * s.energy_min_kwh[e]
+                low = max(held * fill - fill * s.energy_max_kwh[e], -s.charge_max_kw[e])
+                high = min(stored, s.discharge_max_kw[e])
+                put(row, turbines + e, low, high, stored * (1 / steps_left))
+    return kw

@@ -25,25 +25,20 @@ def initial_weights(sizes: Sequence[int], unused_inputs: int, seed: int) -> list
     return layers
 
 
-def forward(weights: Weights, features: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Return the mean action, and each layer's input."""
+def forward(weights: Weights, features: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Return each layer's input and its output before the tanh. The last is the mean action."""
     inputs = [features]
-    for layer in weights[:-1]:
-        inputs.append(torch.addmm(layer[:, -1], inputs[-1], layer[:, :-1].T).tanh_())
-    return torch.addmm(weights[-1][:, -1], inputs[-1], weights[-1][:, :-1].T), inputs
+    outputs: list[Tensor] = []
+    for layer in weights:
+        if outputs:
+            inputs.append(outputs[-1].tanh())
+        outputs.append(torch.addmm(layer[:, -1], inputs[-1], layer[:, :-1].T))
+    return inputs, outputs
 
 
-def backward(weights: Weights, inputs: list[Tensor], by_mean: Tensor) -> list[Tensor]:
-    """Return gradients by the features and then by each layer's output, before its tanh.
-
-    Args:
-        by_mean: (rows, scenarios, actions), with one row per scalar of interest.
-    """
-    gradients = [by_mean]
-    for number in reversed(range(len(weights))):
-        by_input = gradients[0] @ weights[number][:, :-1]
-        gradients.insert(0, by_input * (1 - inputs[number] ** 2) if number else by_input)
-    return gradients
+def mean_action(weights: Weights, features: Tensor) -> Tensor:
+    """Return the network's output."""
+    return forward(weights, features)[1][-1]
 
 
 def with_bias(inputs: Tensor) -> Tensor:

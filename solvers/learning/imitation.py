@@ -1,0 +1,130 @@
+"""Where training starts: a network whose wishes are close to someone else's commands.
+
+A wish far beyond a limit of the network changes nothing, so its gradient cannot show that less
+load now would save shedding at the peak. Plans that know the weather start on the right side.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from envs.arrays import Array, stack, take
+from envs.grid.feeder import Feeder
+from envs.grid.feeder_record import fingerprint
+from envs.scenarios.source import Scenarios
+from envs.simulation.limits import advance
+from envs.simulation.plant import observe
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Command, initial_state
+from solvers.learning import network
+from solvers.learning.learner import Training
+from solvers.learning.recorded import traced
+from solvers.policies.decoder import Decoder
+
+BATCH = 2**31  # of training scenarios, clear of those that updates draw
+PLANNED_BUS_STEPS = 30_000  # a large problem gets fewer plans, since each takes long
+OLD_POLICY_EPISODES = 32
+STEPS, LEARNING_RATE = 150, 0.01
+# Beside the pickups' cross-entropy: the units' squared errors over their ratings, and the action's
+# square, which keeps the network from learning a few plans by heart.
+POWER_WEIGHT, REACTIVE_WEIGHT, ACTION_WEIGHT = 3.0, 0.27, 4e-3
+
+_last_fit: dict[tuple[object, ...], list[Array]] = {}  # a sweep's trials mostly share their start
+
+
+def starting_weights(
+    decoder: Decoder, training: Training, hidden: Sequence[int], plans: int
+) -> list[Array]:
+    """Return the warm start's weights; else fit an old one's commands, or those of `plans`."""
+    start, feeder = training.start, decoder.plant.feeder
+    if start is not None and start.format_version > 1:
+        return [np.column_stack(layer) for layer in start.layers]
+    if start is not None:
+        hidden = [len(layer.bias) for layer in start.layers[:-1]]
+    sizes = (decoder.features.size, *hidden, decoder.size)
+    weights = network.initial_weights(sizes, len(feeder.units), training.seed)
+    if start is not None:
+        days = training.source.draw("train", OLD_POLICY_EPISODES, training.seed, BATCH)
+        played = rollout(decoder.plant, start.controller(decoder.plant), days)
+        return imitate(decoder, weights, days, played.applied, schedule_only=False)
+    if not plans:
+        return weights
+
+    affordable = PLANNED_BUS_STEPS // (len(feeder.network.buses) * feeder.rules.steps)
+    days = training.source.draw("train", min(plans, max(affordable, 1)), training.seed, BATCH)
+    days = days._replace(forecast_kw=days.actual_kw)  # a plan knows its weather
+    key = (fingerprint(feeder), sizes, training.seed, *(field.tobytes() for field in days))
+    if key not in _last_fit:
+        days, commands = _planned(feeder, days)
+        _last_fit.clear()
+        if commands is not None:
+            weights = imitate(decoder, weights, days, commands, schedule_only=True)
+        _last_fit[key] = weights
+    return _last_fit[key]
+
+
+def _planned(feeder: Feeder, days: Scenarios) -> tuple[Scenarios, Command | None]:
+    """Return the scenarios that have a plan, and the plans as (steps, scenarios, ...)."""
+    from solvers.relaxed.model import Formulation, Outlook  # CVXPY takes a second to import
+    from solvers.relaxed.planner import Planner
+
+    planner, start = Planner(feeder, Formulation(secant=True)), take(initial_state(feeder, 1), 0)
+    outlooks = (Outlook(0, start, *day) for day in zip(days.actual_kw, days.online, strict=True))
+    plans = [planner.solve(outlook).plan for outlook in outlooks]
+    found = [plan.command for plan in plans if plan is not None]
+    commands = Command(*(field.swapaxes(0, 1) for field in stack(found))) if found else None
+    return take(days, [plan is not None for plan in plans]), commands
+
+
+def imitate(
+    decoder: Decoder, weights: list[Array], days: Scenarios, commands: Command, schedule_only: bool
+) -> list[Array]:
+    """Fit the weights, by Adam on the CPU, to commands of shape (steps, scenarios, ...).
+
+    Args:
+        schedule_only: Learn from the time, and leave the tiers' rations alone. A few plans made
+            with hindsight say nothing of how to answer the weather.
+    """
+    feeder, features = decoder.plant.feeder, decoder.features
+    state, by_step = initial_state(feeder, days.size), []
+    for step in range(feeder.rules.steps):
+        by_step.append(features.read(observe(feeder, days, step, state)))
+        state = advance(feeder, state, take(commands, step))
+    steps, readings = np.arange(feeder.rules.steps).repeat(days.size), np.concatenate(by_step)
+    inputs, seen = map(torch.from_numpy, (features.tape(readings, steps), readings))
+    target = torch.from_numpy(np.concatenate(commands, axis=2)).flatten(0, 1)
+
+    layers = [torch.from_numpy(layer.copy()).requires_grad_() for layer in weights]
+    if schedule_only:
+        free_inputs = torch.from_numpy(np.arange(features.size + 1) >= features.calendar_start)
+        free_outputs = torch.from_numpy(np.arange(decoder.size) >= decoder.wishes.rationing)
+        layers[0].register_hook(lambda gradient: gradient * free_inputs)
+        layers[-1].register_hook(lambda gradient: gradient * free_outputs[:, None])
+    adam = torch.optim.Adam(layers, LEARNING_RATE, betas=(0.8, 0.95))
+    for done in range(STEPS):
+        adam.param_groups[0]["lr"] = LEARNING_RATE * min(1, (done + 1) / 10, 2 - 2 * done / STEPS)
+        action = network.mean_action(layers, inputs)
+        wishes = traced(decoder.wishes.tape, torch.cat([seen, action], 1), steps)
+        loss = _errors(feeder, wishes, target) + ACTION_WEIGHT * action.square().sum(dim=1)
+        adam.zero_grad()
+        loss.mean().backward()
+        adam.step()
+    return [layer.numpy(force=True) for layer in layers]
+
+
+def _errors(feeder: Feeder, wishes: Tensor, target: Tensor) -> Tensor:
+    """Return how far each sample's wishes, at no price, are from its set-points."""
+    loads, units = len(feeder.loads), feeder.units
+    low, span, logit, kept = wishes.split(target.shape[1], dim=1)
+    above = span * logit.sigmoid()
+    pickup = (above[:, :loads] + low[:, :loads] * kept.sigmoid()).clamp(0, 1) * 0.998 + 0.001
+    entropy = torch.nn.functional.binary_cross_entropy(pickup, target[:, :loads], reduction="none")
+    size_kw = np.abs(feeder.loads.demand_kw).mean(axis=0)
+
+    by_kvar = REACTIVE_WEIGHT * (units.q_max_kvar > 0) / np.maximum(units.q_max_kvar, 1e-9) ** 2
+    by_kvar[feeder.droop.units] = 0
+    weights = np.concatenate([POWER_WEIGHT / units.p_max_kw**2, by_kvar]) / len(units)
+    squares = (low + above - target)[:, loads:].square()
+    return entropy @ torch.from_numpy(size_kw / size_kw.sum()) + squares @ torch.from_numpy(weights)

@@ -1,0 +1,172 @@
+"""The decoder: turns any action into a command that the plant follows within its limits.
+
+1. `wishes` places each set-point in its range.
+2. `prices` shifts them all until supply meets the load and the losses.
+3. The exact power flow gives the losses, and shows which of the network's limits break.
+4. `tangents` adds those to the limits that have a price, and step 2 runs again.
+
+The command that comes out is the last one that the power flow has checked.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.arrays import Array, Indices, Mask, take
+from envs.compiling import compiled
+from envs.flow.power_flow import Flow
+from envs.simulation.plant import Plant
+from envs.simulation.signals import Command, Observation, net_demand
+from solvers.policies import prices, tangents
+from solvers.policies.features import Features
+from solvers.policies.wishes import Wishes
+
+MARGIN = 1e-3  # the part of each limit that is kept clear, unless a policy names another
+MAX_ROUNDS = 30
+PATIENT_ROUNDS = 10  # after these, each round aims further inside the limits, so that it ends safe
+# A shift of 1 in the units' logits moves these by so much: loads of the lowest priority,
+# renewables, and reactive power.
+LOAD_GAIN, RENEWABLE_GAIN, REACTIVE_GAIN = 0.4, 2.0, 2.0
+WIDEST_PRIORITIES = 200  # a higher ratio between two loads' counts as this
+BACK_OFF = 0.6  # the part of its power that a command keeps after a flow without a solution
+
+
+class Limits(NamedTuple):
+    """The linear limits of each scenario; see `prices`."""
+
+    slopes: Array  # (scenarios, slots, set-points)
+    bounds: Array
+    prices: Array
+    counts: Indices
+
+
+class Decoded(NamedTuple):
+    """A command, and what its gradient needs."""
+
+    command: Command
+    inputs: Array  # the readings and the action, end to end
+    wishes: Array
+    responses: Array  # see `prices.settle`
+    limits: Limits
+
+
+class Decoder:
+    """Maps actions to commands on one plant, `margin` inside the network's limits."""
+
+    def __init__(self, plant: Plant, margin: float = MARGIN) -> None:
+        feeder = plant.feeder
+        self.plant, self.margin, self.features = plant, margin, Features(feeder)
+        self.wishes = Wishes(self.features)
+        loads, units = feeder.loads, feeder.units
+        self.size, self.scale_kw = self.wishes.size, float(loads.consumed_kw.sum(axis=1).max())
+        self._p = slice(len(loads), len(loads) + len(units))
+        self._q = slice(self._p.stop, None)
+
+        by_step = np.ones((feeder.rules.steps, len(units)))
+        self.balance = np.hstack([loads.demand_kw, -by_step, 0 * by_step])
+        size_kva = np.maximum(np.hypot(loads.demand_kw, loads.demand_kvar), 1e-9 * self.scale_kw)
+        self._size = np.hstack([size_kva, by_step, by_step])
+        worth = loads.priority / loads.priority[loads.priority > 0].min()
+        gains = [
+            np.where(
+                loads.consumes, LOAD_GAIN / worth.clip(0.5, WIDEST_PRIORITIES), RENEWABLE_GAIN
+            ),
+            np.where(np.array(units.kinds) == "res", RENEWABLE_GAIN, 1.0),
+            np.full(len(units), REACTIVE_GAIN),
+        ]
+        self._gain = np.concatenate(gains) / self._size
+        families = plant.margins.families
+        self._family_ends = np.flatnonzero(np.append(families[1:] != families[:-1], True)) + 1
+
+    def __call__(self, observation: Observation, action: Array, /) -> Command:
+        """Decode actions of shape (scenarios, size)."""
+        return self.decode(observation, action).command
+
+    def decode(self, observation: Observation, action: Array) -> Decoded:
+        """Return the command with all that led to it."""
+        plant, count, step, online = self.plant, len(action), observation.step, observation.online
+        inputs, gain = (
+            np.concatenate([self.features.read(observation), action], 1),
+            self._gain[step],
+        )
+        wishes = self.wishes.tape(inputs, step)
+        slots = (count, tangents.SLOTS)
+        slopes, bounds = np.empty((*slots, len(gain))), np.zeros(slots)
+        limits = Limits(slopes, bounds, np.zeros(slots), np.ones(count, np.int64))
+        slopes[:, 0] = self.balance[step]
+        sources, rows = np.zeros(slots, np.int64), np.arange(count)
+        responses = np.empty((count, 3, len(gain)))
+        x, given = responses[:, prices.SET_POINTS], (wishes, gain, tuple(limits), responses)
+        running = online.take(plant.feeder.droop.units, axis=1)
+
+        for number in range(MAX_ROUNDS):
+            prices.settle(*given, rows, self.scale_kw)
+            some = slice(None) if len(rows) == count else rows
+            demand = net_demand(plant.feeder, step, self._command(x[some]))
+            flow = plant.power_flow.solve(demand, running[some])
+            unsettled = _learn_losses(
+                demand.kw, flow.droop_kw, flow.sweeps, responses, slopes, bounds, wishes, rows,
+                self._q.start, self.features.margin_kw,
+            )  # fmt: skip
+            excess = plant.margins.network_excess(flow) + self.margin
+            chosen = tangents.review(
+                excess,
+                flow.converged,
+                self._family_ends,
+                number < PATIENT_ROUNDS,
+                sources,
+                *limits[2:],
+                rows,
+            )
+            if len(chosen):
+                excess += tangents.PRECISION * max(number - PATIENT_ROUNDS, 0) ** 2
+                self._take_tangents(step, flow, online, excess, x, limits, rows, chosen)
+                unsettled[chosen[:, 0]] = True
+            rows = rows[unsettled]
+            if not len(rows):
+                break
+        return Decoded(self._command(x), inputs, wishes, responses, limits)
+
+    def _command(self, x: Array) -> Command:
+        """Split set-points that lie end to end."""
+        return Command(x[:, : self._p.start].copy(), x[:, self._p].copy(), x[:, self._q].copy())
+
+    def _take_tangents(
+        self, step: int, flow: Flow, online: Mask, excess: Array, x: Array, limits: Limits,
+        rows: Indices, chosen: Indices,
+    ) -> None:  # fmt: skip
+        """Write the chosen tangents, scaled so that their steepest slope is 1 per kVA."""
+        place, slot, limit = chosen.T
+        row, collapse = rows[place], limit == tangents.COLLAPSE
+        limit = np.maximum(limit, 0)
+        slopes = np.concatenate(self.plant.slopes(step, take(flow, place), online[row], limit), 1)
+        beyond = excess[place, limit]
+        if collapse.any():
+            slopes[collapse] = np.sign(x[row[collapse]]) * self._size[step]
+            beyond[collapse] = (1 - BACK_OFF) * np.abs(x[row[collapse]]) @ self._size[step]
+        steepest = np.maximum((np.abs(slopes) / self._size[step]).max(axis=1), 1e-3 / self.scale_kw)
+        limits.slopes[row, slot] = slopes / steepest[:, None]
+        limits.bounds[row, slot] = ((slopes * x[row]).sum(axis=1) - beyond) / steepest
+
+
+@compiled()
+def _learn_losses(
+    demand_kw: Array, droop_kw: Array, sweeps: Indices, responses: Array, slopes: Array,
+    bounds: Array, wishes: Array, rows: Indices, first_q: int, tolerance_kw: float,
+) -> Mask:  # fmt: skip
+    """Put each flow's losses into its balance; return where that changed noticeably.
+
+    Where not even the losses can be supplied, the units stop giving Q, which causes them.
+    """
+    changed, n = np.zeros(len(rows), np.bool_), responses.shape[2]
+    for place, row in enumerate(rows):
+        short_kw = -bounds[row, 0]
+        for i in range(n):
+            short_kw += slopes[row, 0, i] * responses[row, prices.SET_POINTS, i]
+        for i in range(first_q, n if short_kw > tolerance_kw / 2 else 0):
+            changed[place] |= wishes[row, n + i] > 0
+            wishes[row, i] = wishes[row, n + i] = 0.0
+        if sweeps[place]:
+            before, bounds[row, 0] = bounds[row, 0], demand_kw[place].sum() - droop_kw[place]
+            changed[place] |= abs(bounds[row, 0] - before) > tolerance_kw
+    return changed

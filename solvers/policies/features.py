@@ -1,0 +1,186 @@
+"""What a policy's network reads. Its number of inputs does not grow with the buses.
+
+Policies store weights for this layout, so a change needs a new policy format version.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.arrays import Array, stack
+from envs.grid.feeder import Feeder
+from envs.simulation.signals import Observation, State
+from envs.simulation.window import in_step, sharing, turbine_window_kw
+from solvers.autodiff.tape import Tape
+from solvers.policies import tiers
+
+FORECAST_BINS = (0, 1 / 24, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 3 / 4, 1)  # as parts of the horizon
+CLOCK_BUMPS = 9
+DOUBTED = 0.5  # the part of the forecast that the doubtful view of the energy counts on
+LINGERING = 0.8  # the part of the forecast's present error that is expected to last
+DROOP_MARGIN = 5e-4  # of the droop units' ramp or rating: room for the losses' last error
+
+
+class Readings(NamedTuple):
+    """An observation in a fixed size. Its fields lie end to end in one vector, the state first."""
+
+    state: State
+    available_kw: Array
+    forecast_kw: Array  # for this step
+    online: Array
+    later: Array  # the joint forecast after this step, summed over each span
+    peak_kw: Array  # and in each span's last step, unless that is this one
+    binned: Array  # and its means over `FORECAST_BINS`, scaled
+
+
+class Stores(NamedTuple):
+    """What the turbines and the storage can do in a step, (scenarios, stores)."""
+
+    reserve_kw: Array
+    low_kw: Array
+    high_kw: Array
+
+
+class Features:
+    """Turns observations into readings, and readings into the network's inputs."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        mt, loads, units, steps = feeder.turbines, feeder.loads, feeder.units, feeder.rules.steps
+        self.feeder, self.tiers = feeder, tiers.load_tiers(feeder)
+        served = self.tiers * loads.consumed_kw.mean(axis=0)
+        self._served = (served / served.sum(axis=1, keepdims=True)).T
+        self.tier_priority = loads.priority @ self._served
+        cost = np.concatenate([mt.cost_per_kwh, np.zeros(len(feeder.storage))])
+        self._worthwhile = (self.tier_priority[:, None] > cost).astype(float)
+        self.rating_kw = units.p_max_kw[: units.storage.stop]
+        droop_kw = np.minimum(np.minimum(mt.ramp_up_kw, mt.ramp_down_kw), mt.p_max_kw)[mt.droop]
+        self.margin_kw = DROOP_MARGIN * float(droop_kw.min())
+
+        self.spans = stack([tiers.spans(feeder, self.tiers, step) for step in range(steps)])
+        self._ahead = [_forecast_weights(feeder, step) for step in range(steps)]
+        widths = [len(mt), len(mt), len(feeder.storage), len(loads)]
+        self.state_size = sum(widths)
+        widths += [len(feeder.renewables)] * 2 + [len(units), tiers.SPANS, tiers.SPANS]
+        self._splits = np.cumsum(widths).tolist()
+        self.width = self._splits[-1] + self._ahead[0].shape[1] - 2 * tiers.SPANS
+        calendar = _calendar(feeder)
+        self.tape = Tape(self._inputs, self.width, [calendar, *self.spans])
+        self.size = self.tape.size
+        self.calendar_start = self.size - len(units) - calendar.shape[1]
+
+    def read(self, observation: Observation) -> Array:
+        """Return the readings as one vector per scenario."""
+        step, state, available_kw, forecast_kw, online = observation
+        ahead = np.add.reduce(forecast_kw, 2) @ self._ahead[step]
+        return np.concatenate([*state, available_kw, forecast_kw[:, 0], online, ahead], axis=1)
+
+    def __call__(self, observation: Observation) -> Array:
+        """Return the network's inputs, scaled to about ±1."""
+        return self.tape(self.read(observation), observation.step)
+
+    def named(self, readings: Array) -> Readings:
+        """Undo `read`."""
+        starts, ends = [0, *self._splits], [*self._splits, self.width]
+        parts = [readings[:, start:end] for start, end in zip(starts, ends, strict=True)]
+        return Readings(State(*parts[:4]), *parts[4:])
+
+    def stores(self, seen: Readings, ahead: tiers.Spans) -> Stores:
+        """Return the stores' ranges. Droop units stay off their limits, and keep fuel to do so."""
+        feeder, state, steps_left = self.feeder, seen.state, ahead.steps[-1:]
+        hours, group = feeder.rules.step_hours, sharing(feeder, seen.online)
+        margin_kw = self.margin_kw * group.share
+        group = group._replace(ramp_down_kw=group.ramp_down_kw - 3 * margin_kw)
+        fuel_kw = feeder.turbines.reserve_kw(state.fuel, hours) - 2 * margin_kw * steps_left
+        fuel_kw = np.maximum(fuel_kw, 0)
+        low, high = turbine_window_kw(feeder, fuel_kw, state.turbine_kw, group, steps_left)
+        high = np.maximum(high - margin_kw, margin_kw)
+        turbines = in_step(fuel_kw, group), np.minimum(low + margin_kw, high), high
+        ess, running = feeder.storage, seen.online[:, feeder.units.storage]
+        storage = ess.reserve_kw(state.energy_kwh, hours), *ess.range_kw(state.energy_kwh, hours)
+        pairs = zip(turbines, storage, strict=True)
+        return Stores(*(np.concatenate([mt, ess * running], axis=1) for mt, ess in pairs))
+
+    def supply(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
+        """Return the energy that is certain within each span, (scenarios, tiers, spans).
+
+        A tier counts only on turbines whose fuel it is worth.
+        """
+        stored = np.minimum(stores.reserve_kw[:, :, None], self.rating_kw[:, None] * ahead.steps)
+        return self._worthwhile @ stored + seen.available_kw.sum(axis=1)[:, None, None]
+
+    def firm_kw(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
+        """Return the power that is certain in each span's last step, (scenarios, spans)."""
+        now = np.maximum(2 - ahead.steps, 0) * seen.available_kw.sum(axis=1)[:, None]
+        return np.minimum(stores.reserve_kw, self.rating_kw).sum(axis=1)[:, None] + now
+
+    def unstored(self, seen: Readings, ahead: tiers.Spans) -> Array:
+        """Return the renewable output now less the room in storage, (scenarios, 1, spans)."""
+        ess, running = self.feeder.storage, seen.online[:, self.feeder.units.storage]
+        room_kw = ess.room_kw(seen.state.energy_kwh, self.feeder.rules.step_hours) * running
+        room = np.minimum(room_kw[:, :, None], ess.charge_max_kw[:, None] * ahead.steps)
+        return (seen.available_kw.sum(axis=1)[:, None] - room.sum(axis=1))[:, None]
+
+    def expected(self, seen: Readings, ahead: tiers.Spans) -> Array:
+        """Return `Readings.later`, with the present error lasting: (scenarios, 1, spans)."""
+        error_kw = (seen.available_kw - seen.forecast_kw).sum(axis=1)[:, None]
+        change = np.minimum(np.maximum(error_kw * ahead.lingering, -seen.later), seen.later)
+        return (seen.later + LINGERING * change)[:, None]
+
+    def _inputs(self, readings: Array, calendar: Array, *rows: Array) -> Array:
+        """In order: the stores, the load served, what each tier can have, weather, time, trips."""
+        seen, ahead = self.named(readings), tiers.Spans(*rows)
+        mt, ess, rules = self.feeder.turbines, self.feeder.storage, self.feeder.rules
+        stores = self.stores(seen, ahead)
+        full_kw = ess.reserve_kw(ess.energy_max_kwh, rules.step_hours) + self.margin_kw
+        tank_kw = mt.reserve_kw(mt.fuel, rules.step_hours) + self.margin_kw
+        typical_kw = np.clip(tank_kw / rules.steps, 0.1 * mt.p_max_kw, mt.p_max_kw)
+        # A store reads against an even drain, which matters more as time runs out.
+        evenly = 1.5 * rules.steps / (ahead.steps[-1:] + rules.steps / 4)
+        devices = [
+            stores.reserve_kw * evenly / np.concatenate([tank_kw, full_kw]),
+            stores.reserve_kw[:, len(mt) :] * (2 / full_kw),
+            seen.state.turbine_kw / typical_kw,
+            seen.state.pickup @ (2 * self._served),
+        ]
+        supply, later = self.supply(seen, stores, ahead), self.expected(seen, ahead)
+        at_most = stores.reserve_kw[:, : len(mt)].sum(axis=1)[:, None] + full_kw.sum()
+        parts = [
+            tiers.lasting(ahead, supply + later),
+            tiers.lasting(ahead, supply + DOUBTED * later),
+            tiers.carried(ahead, (self.firm_kw(seen, stores, ahead) + seen.peak_kw)[:, None]),
+            tiers.spilling(ahead, supply + later, self.unstored(seen, ahead) + later),
+            tiers.lasting(ahead, supply),
+            tiers.closing(ahead, seen.later, at_most),
+        ]
+        per_kw = 3 / self.feeder.renewables.p_max_kw
+        inputs = [
+            np.concatenate(devices, axis=1) - 1,
+            1.5 * np.tanh(1.5 * (np.concatenate(parts, axis=1) - 0.5)),
+            seen.available_kw * per_kw - 0.5,
+            (seen.available_kw - seen.forecast_kw) * (2 * per_kw),
+            seen.binned - 0.5,
+            calendar[None],
+            1 - seen.online,
+        ]
+        return np.concatenate(inputs, axis=1)
+
+
+def _forecast_weights(feeder: Feeder, step: int) -> Array:
+    """Return the matrix from the joint forecast to the last three fields of `Readings`."""
+    steps = feeder.rules.steps
+    ahead, last = np.arange(steps - step)[:, None], tiers.span_ends(steps - step)
+    edges = 1 + np.unique(np.round(np.array(FORECAST_BINS) * steps))
+    binned = 3 * ((edges[:-1] <= ahead) & (ahead < edges[1:])) / np.diff(edges)
+    binned /= feeder.renewables.p_max_kw.sum() or 1
+    return np.hstack([ahead <= last, ahead == last, binned]) * (ahead > 0)
+
+
+def _calendar(feeder: Feeder) -> Array:
+    """Return demand now and next, the time, and bumps that let a policy keep a schedule."""
+    steps, total_kw = feeder.rules.steps, feeder.loads.consumed_kw.sum(axis=1)
+    step = np.arange(steps)
+    demand = 2 * (total_kw / total_kw.mean() - 1)
+    clock = [2 * step / steps - 1, 2 / (steps - step), 2 / (1 + step)]
+    apart = step[:, None] / max(steps - 1, 1) * (CLOCK_BUMPS - 1) - np.arange(CLOCK_BUMPS)
+    next_demand = demand[np.minimum(step + 1, steps - 1)]
+    return np.column_stack([demand, next_demand, *clock, 2 * np.exp(-(apart**2))])

@@ -1,0 +1,74 @@
+"""Which of the network's limits the decoder holds, as tangents at the exact power flow."""
+
+import numpy as np
+
+from envs.arrays import Array, Indices, Mask
+from envs.compiling import compiled
+
+SLOTS = 12  # the balance, and this many tangents less one
+OLD, COLLAPSE = -1, -2  # in place of a row of the plant's table
+PRECISION = 1e-3  # a limit is held once its excess is this near to the aim
+
+
+@compiled()
+def review(
+    excess: Array,
+    converged: Mask,
+    family_ends: Indices,
+    refresh: bool,
+    sources: Indices,
+    prices: Array,
+    counts: Indices,
+    rows: Indices,
+) -> Indices:
+    """Choose the tangents to take, and their slots.
+
+    They are each family's worst broken limit and, with `refresh`, any that binds though it is well
+    inside its aim. A broken limit keeps its old tangent beside the new one: it is curved, and one
+    tangent at a time would zigzag around it.
+
+    Args:
+        excess: Beyond the aim, of the scenarios in `rows`.
+        sources: Each slot's row of the plant's table. These, `prices` and `counts` are updated.
+
+    Returns:
+        For each tangent: its place in `rows`, its slot, and its row of the table or `COLLAPSE`.
+    """
+    chosen, found = np.empty((len(rows) * SLOTS, 3), np.int64), 0
+    taken, wanted = np.empty(SLOTS, np.bool_), np.empty(SLOTS + len(family_ends), np.int64)
+    for place, row in enumerate(rows):
+        source, price, count, start = sources[row], prices[row], 0, 0
+        if not converged[place]:
+            wanted[0], count = COLLAPSE, 1
+        else:
+            for slot in range(1, counts[row]):
+                limit = source[slot]
+                if limit >= 0 and price[slot] > 0:
+                    off = excess[place, limit]
+                    if off > PRECISION or (refresh and off < -PRECISION):
+                        wanted[count], count = limit, count + 1
+            for end in family_ends:
+                worst = start + np.argmax(excess[place, start:end])
+                if excess[place, worst] > PRECISION and worst not in wanted[:count]:
+                    wanted[count], count = worst, count + 1
+                start = end
+        taken.fill(False)
+        for limit in wanted[:count]:
+            slot = 0
+            for other in range(1, counts[row]):
+                if source[other] == limit and limit >= 0 and excess[place, limit] > 0:
+                    source[other] = OLD
+                elif source[other] in (limit, COLLAPSE) and not taken[other]:
+                    slot = other
+            if slot == 0 and counts[row] < SLOTS:
+                slot, counts[row] = counts[row], counts[row] + 1
+            elif slot == 0:
+                for other in range(1, SLOTS):
+                    if not taken[other] and (slot == 0 or price[other] < price[slot]):
+                        slot = other
+            if slot:
+                price[slot] *= source[slot] == limit
+                source[slot], taken[slot] = limit, True
+                chosen[found, 0], chosen[found, 1], chosen[found, 2] = place, slot, limit
+                found += 1
+    return chosen[:found]

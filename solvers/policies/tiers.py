@@ -1,0 +1,122 @@
+"""Priority tiers, and how long the energy lasts for each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.arrays import Array, Indices
+from envs.grid.feeder import Feeder
+
+MAX_TIERS = 6
+SPANS = 12  # from now, over which energy is set against demand
+ERROR_HOURS = 6  # in which a forecast's error fades
+NEVER = 1e3  # added to a part of a tier, it takes a span out of a minimum
+
+
+def load_tiers(feeder: Feeder) -> Array:
+    """Return (tiers, loads), 1 where a load belongs, with the highest priority first.
+
+    With many priorities, the widest gaps between them part the tiers.
+    """
+    loads = feeder.loads
+    levels = np.unique(loads.priority[loads.consumes])[::-1]
+    gaps = levels[1:] / levels[:-1]
+    edges = levels[:-1][np.sort(np.argsort(gaps, kind="stable")[: MAX_TIERS - 1])]
+    tier = (loads.priority < edges[:, None]).sum(axis=0)
+    return ((tier == np.arange(len(edges) + 1)[:, None]) & loads.consumes).astype(float)
+
+
+def span_ends(steps_left: int) -> Indices:
+    """Return each span's last step, counted from now: near ones close together."""
+    return np.round(np.linspace(0, 1, SPANS) ** 1.5 * (steps_left - 1)).astype(np.int64)
+
+
+class Spans(NamedTuple):
+    """A step's spans ahead, with the demand over them. Energy is in kW times steps."""
+
+    steps: Array  # in each span
+    above: Array  # the demand of the higher tiers, (tiers, spans)
+    own: Array
+    peak_above: Array  # these two are for each span's last step alone
+    peak_own: Array
+    long: Array  # 1 if load that is served for the whole span has paid for being shed
+    leeway: Array  # how far a pickup may fall within the span
+    lingering: Array  # for how many steps' worth the forecast's present error lasts in it
+
+
+def spans(feeder: Feeder, tiers: Array, step: int) -> Spans:
+    """Return the spans from `step` on."""
+    rules, last = feeder.rules, span_ends(feeder.rules.steps - step)
+    tiny_kw = 1e-6 * feeder.loads.consumed_kw.sum(axis=1).max()
+    own_kw = tiers @ feeder.loads.consumed_kw[step:].T + tiny_kw
+    above_kw = own_kw.cumsum(axis=0) - own_kw
+    fade = np.exp(-rules.step_hours / ERROR_HOURS)
+    return Spans(
+        steps=(last + 1).astype(float),
+        above=above_kw.cumsum(axis=1)[:, last],
+        own=own_kw.cumsum(axis=1)[:, last],
+        peak_above=above_kw[:, last],
+        peak_own=own_kw[:, last],
+        long=(last > rules.shed_penalty).astype(float),
+        leeway=rules.leeway * last.astype(float),
+        lingering=fade * (1 - fade**last) / (1 - fade),
+    )
+
+
+def lasting(ahead: Spans, supply: Array) -> Array:
+    """Return the part of each tier that can be kept up, after the higher tiers are served.
+
+    Args:
+        supply: The energy that can be delivered within each span, (scenarios, tiers, spans).
+    """
+    return ((supply - ahead.above) / ahead.own).min(axis=2)
+
+
+def spare(ahead: Spans, supply: Array) -> Array:
+    """Return for how many steps like this one each tier can be served at no higher tier's cost."""
+    return (supply - ahead.above).min(axis=2) / ahead.own[:, 0]
+
+
+def carried(ahead: Spans, supply_kw: Array) -> Array:
+    """Return the part of each tier that the power on offer carries through the next peak.
+
+    Args:
+        supply_kw: In each span's last step, (scenarios, tiers, spans).
+    """
+    left_kw = supply_kw - ahead.peak_above
+    return (left_kw / ahead.peak_own + (ahead.leeway + NEVER * ahead.long)).min(axis=2)
+
+
+def spilling(ahead: Spans, supply: Array, unstored: Array) -> Array:
+    """Return the part of each tier that renewables would otherwise waste over some long span.
+
+    Args:
+        supply: As for `lasting`.
+        unstored: The renewable energy within each span, less the room for it in storage.
+    """
+    lasts = np.minimum.accumulate((supply - ahead.above) / ahead.own, axis=2)
+    wasted = (unstored - ahead.above) / ahead.own - NEVER * (1 - ahead.long)
+    return np.minimum(lasts, wasted).max(axis=2)
+
+
+def holding(ahead: Spans, supply: Array, unstored: Array, available_kw: Array) -> Array:
+    """Return the part of each tier that needs no shedding now; arguments are as for `spilling`.
+
+    It lasts while it falls by the leeway, or else renewables cover it for the time being.
+    """
+    part = (supply - ahead.above) / ahead.own
+    wasted = np.minimum(np.minimum.accumulate(part, axis=2), (unstored - ahead.above) / ahead.own)
+    covered = np.maximum(wasted.max(axis=2), (available_kw - ahead.above[:, 0]) / ahead.own[:, 0])
+    return np.maximum((part + ahead.leeway / 2).min(axis=2), covered)
+
+
+def closing(ahead: Spans, renewable: Array, stored: Array) -> Array:
+    """Return the part of each tier that lasts to the end from the worst later start, as at dusk.
+
+    Args:
+        renewable: Their energy within each span, (scenarios, spans).
+        stored: The most that the stores can hold by then, (scenarios, 1).
+    """
+    supply = (renewable[:, -1:] - renewable + stored)[:, None]
+    above, own = (total[:, -1:] - total for total in (ahead.above, ahead.own))
+    return ((supply - above) / (own + ahead.own[:, :1])).min(axis=2)
