@@ -16,6 +16,7 @@ NAMES = (
     "paper_update",
     "startup",
     "parallel",
+    "workers",
     "sweep",
 )
 

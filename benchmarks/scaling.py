@@ -20,10 +20,9 @@ def _resident_mb(field: str) -> float:
 def _updates(name: str) -> tuple[list[float], float]:
     """Return the updates' times, and how far they raise the peak memory of a fresh process."""
     training = Training(*problem(name), seed=0)
-    CpoLearner(CpoSettings(episodes=2), training).iterate()  # loads the kernels
+    CpoLearner(CpoSettings(episodes=2, plans=0), training).iterate()  # loads the kernels
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, learner = _resident_mb("VmRSS"), CpoLearner(CpoSettings(), training)
-    learner.update = 2 * learner.settings.fisher_period  # past the opening's small batches
+    before, learner = _resident_mb("VmRSS"), CpoLearner(CpoSettings(plans=0), training)
     return [cpu_seconds(learner.iterate) for _ in range(UPDATES)], _resident_mb("VmHWM") - before
 
 

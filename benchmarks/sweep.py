@@ -93,11 +93,14 @@ def _is_worker(title: str) -> bool:
 
 
 def _trials(problem: Problem, shared: Shared, swept: SweepState) -> float:
+    from pipeline.training.tuning import rungs
+
     started = time.monotonic()
     for record in swept.trials():
         config, key = trial_config(problem.config, record.overrides), str(record.number)
-        trial = Trial(Assignment(config.algo, config.mpc, config.seed, key, None), shared)
-        while not trial.finished:
+        stops = rungs(config.algo.iterations)
+        trial = Trial(Assignment(config.algo, config.mpc, config.seed, key, None, stops), shared)
+        while trial.iteration < record.history[-1].step:  # as far as the sweep let it go
             trial.advance()
         assert trial.best == record.best
     return time.monotonic() - started

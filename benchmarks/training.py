@@ -1,8 +1,8 @@
-"""The time to train `141_priority`, against an MPC episode, RLlib's PPO and Adam with a penalty."""
+"""The time to train, against an MPC episode, RLlib's PPO and Adam with a penalty."""
 
 import math
-from collections.abc import Sequence
-from itertools import product
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,103 +16,95 @@ from pipeline.ppo.settings import PpoSettings
 from pipeline.training.validation import Validator
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.bound import bounds
-from solvers.learning.cpo.learner import PREFERENCE_WIDTH, CpoLearner
+from solvers.learning.cpo.learner import CpoLearner
 from solvers.learning.cpo.settings import CpoSettings
 from solvers.learning.learner import Learner, Training
 
-SEEDS = range(5)
-PPO_ALLOWANCE = 30  # times CPO's time to 0.95
+SEEDS = range(3)
 LEARNING_RATES = (0.001, 0.003, 0.01)  # Adam gets the best of these
 PENALTY = 1.0  # per unit of a row beyond its margin; the reward is a part of all demand's value
-PATIENCE_SECONDS = 15
+RACE_SECONDS = 3.0
 
 
 class AdamLearner(CpoLearner):
-    """The same network, episodes and gradients, with a penalty in place of the QCLP."""
+    """The same start, decoder, episodes and gradients, with a penalty in place of the QCLP."""
 
-    def __init__(self, learning_rate: float, boost: float, training: Training) -> None:
-        """The preferences' steps are `boost` times as long, as CPO's wider Gaussian allows."""
-        super().__init__(CpoSettings(), training)
-        self.width, self._boost = 1.0, boost
-        self._adam = torch.optim.Adam(self.weights, learning_rate, maximize=True)
+    def __init__(self, learning_rate: float, settings: CpoSettings, training: Training) -> None:
+        super().__init__(settings, training)
+        self._rate = learning_rate
+        self._adam = torch.optim.Adam(self.weights, betas=(0.8, 0.95), eps=1e-12, maximize=True)
 
     def iterate(self) -> dict[str, float]:
-        """Take one step."""
-        sample, _ = self.explore()
-        broken = sample.rows + self.settings.margin > 0
-        gradients = self.simulator.gradients(self.weights, sample, broken)
-        for layer, gradient in zip(self.weights, gradients, strict=True):
-            layer.grad = gradient[0] - PENALTY * gradient[1:].sum(dim=0)
-        preferences = self.weights[-1][self.simulator.decoder.preferences]
-        before = preferences.clone()
+        """Take one step. The learning rate falls as CPO's steps do."""
+        batch = self.play(self.weights, *self.episodes(), differentiate=True)
+        broken = torch.from_numpy(batch.rows[batch.differentiated] > 0)
+        for layer, gradient in zip(self.weights, self.gradients(batch)[1], strict=True):
+            layer.grad = gradient[0] - PENALTY * gradient[1:][broken].sum(dim=0)
+        self._adam.param_groups[0]["lr"] = self._rate * self.noise / self.settings.noise
         self._adam.step()
-        preferences.lerp_(before, 1 - self._boost)
         self.update += 1
         return {}
 
 
-def _tuned_ppo(training: Training) -> PpoLearner:
-    """Return the quickest PPO to 0.95 that we found: half the batch, and wider preferences."""
-    learner = PpoLearner(PpoSettings(episodes=64), training)
-    learner.module.pi.log_std.data[learner.env.decoder.preferences] += math.log(3)
-    return learner
+class Result(NamedTuple):
+    """A policy on 16 validation episodes, after some training."""
 
-
-class Check(NamedTuple):
-    """A policy's standing after some training time."""
-
-    seconds: float
     score_ratio: float
     violations: int
+    seconds: float
 
 
-def _time_to(target: float, checks: Sequence[Check]) -> float:
-    reached = (c.seconds for c in checks if c.score_ratio >= target and not c.violations)
-    return next(reached, math.inf)
+def _train(learner: Learner, iterations: int, validator: Validator, training: Training) -> Result:
+    seconds = sum(cpu_seconds(learner.iterate) for _ in range(iterations))
+    found = validator.validate(learner.policy(), training.plant)
+    return Result(found.score_ratio, found.violations, seconds)
+
+
+def _figures(name: str, results: Sequence[Result]) -> dict[str, float]:
+    ratios, violations, seconds = zip(*results, strict=True)
+    figures = spread(f"{name}_points", ratios, 100) | spread(f"{name}_s", seconds)
+    return figures | {f"{name}_violations": sum(violations)}
+
+
+def _race(feeder: str, plans: int) -> dict[str, float]:
+    """Each learner gets about the same CPU time: as many updates as its first three suggest."""
+    plant, source = problem(feeder)
+    days = source.draw("validation", 16, 0)
+    validator = Validator(source, days, bounds(plant.feeder, days))
+    makers: dict[str, Callable[[int, Training], Learner]] = {
+        "cpo": lambda count, training: CpoLearner(
+            CpoSettings(iterations=count, plans=plans), training
+        ),
+        "ppo": lambda count, training: PpoLearner(PpoSettings(iterations=count), training),
+    }
+    if plans:
+        del makers["ppo"]  # it has no start from plans
+
+    def adam(rate: float, count: int, training: Training) -> Learner:
+        return AdamLearner(rate, CpoSettings(iterations=count, plans=plans), training)
+
+    makers |= {f"adam_{rate}": partial(adam, rate) for rate in LEARNING_RATES}
+    counts = {}
+    for name, make in makers.items():
+        seconds = in_turns({name: make(100, Training(plant, source, 0)).iterate}, 3)[name]
+        counts[name] = math.ceil(RACE_SECONDS / np.mean(seconds))
+    results: dict[str, list[Result]] = {name: [] for name in makers}
+    for training in (Training(plant, source, seed) for seed in SEEDS):
+        for name, make in makers.items():  # in turns, so that all meet the same machine
+            learner = make(counts[name], training)
+            learner.policy()  # fits the start, which all share
+            results[name].append(_train(learner, counts[name], validator, training))
+    adams = [results.pop(f"adam_{rate}") for rate in LEARNING_RATES]
+    results["adam"] = max(adams, key=lambda runs: float(np.median([r.score_ratio for r in runs])))
+
+    mpc = baseline_controller("mpc", plant, BaselineSettings())
+    day = in_turns({"mpc": lambda: rollout(plant, mpc, take(days, [0]))}, 1)["mpc"]
+    figures = spread("mpc_episode_s", day)
+    for name, runs in results.items():
+        figures |= _figures(name, runs)
+    return {f"{feeder}/{key}": value for key, value in figures.items()}
 
 
 def measure() -> dict[str, float]:
-    """A target counts once 16 validation episodes reach it with no violation, in untimed checks."""
-    plant, source = problem("141_priority")
-    validation = source.draw("validation", 16, 0)
-    validator = Validator(source, validation, bounds(plant.feeder, validation))
-    mpc, day = baseline_controller("mpc", plant, BaselineSettings()), take(validation, slice(1))
-
-    def race(learner: Learner, target: float, patience: float = PATIENCE_SECONDS) -> list[Check]:
-        checks: list[Check] = []
-        spent = 0.0
-        while spent < patience and math.isinf(_time_to(target, checks)):
-            spent += cpu_seconds(learner.iterate)
-            standing = validator.validate(learner.policy(), plant)
-            checks.append(Check(spent, standing.score_ratio, standing.violations))
-        return checks
-
-    first = Training(plant, source, 0)
-    for learner in (CpoLearner(CpoSettings(), first), AdamLearner(1, 1, first), _tuned_ppo(first)):
-        learner.iterate()  # loads the kernels and the libraries
-    trainings = [Training(plant, source, seed) for seed in SEEDS]
-    cpo, ppo, tuned, mpc_seconds = [], [], [], []
-    for training in trainings:  # in turns, so that all meet the same machine
-        cpo.append(race(CpoLearner(CpoSettings(), training), 0.99))
-        ppo.append(race(PpoLearner(PpoSettings(), training), 0.95))
-        tuned.append(race(_tuned_ppo(training), 0.95))
-        mpc_seconds += in_turns({"mpc": lambda: rollout(plant, mpc, day)}, 1)["mpc"]
-    adam = [
-        [_time_to(0.99, race(AdamLearner(rate, boost, t), 0.99, patience=2)) for t in trainings]
-        for rate, boost in product(LEARNING_RATES, (1, PREFERENCE_WIDTH))
-    ]
-
-    figures = spread("mpc_episode_s", mpc_seconds)
-    for name, target, runs in (
-        ("cpo", 0.95, cpo), ("cpo", 0.99, cpo), ("ppo", 0.95, ppo), ("tuned_ppo", 0.95, tuned)
-    ):  # fmt: skip
-        figures |= spread(f"{name}_to_{target}_s", [_time_to(target, checks) for checks in runs])
-    figures |= spread("adam_to_0.99_s", min(adam, key=lambda seconds: float(np.median(seconds))))
-    allowed = PPO_ALLOWANCE * figures["cpo_to_0.95_s"]
-    best = [max(c.score_ratio for c in checks if c.seconds <= allowed) for checks in ppo]
-    return (figures | spread("ppo_ratio_in_its_allowance", best)) | {
-        "cpo_to_0.99_in_mpc_episodes": figures["cpo_to_0.99_s"] / figures["mpc_episode_s"],
-        "adam_over_cpo": figures["adam_to_0.99_s"] / figures["cpo_to_0.99_s"],
-        "ppo_over_cpo": figures["ppo_to_0.95_s"] / figures["cpo_to_0.95_s"],
-        "tuned_ppo_over_cpo": figures["tuned_ppo_to_0.95_s"] / figures["cpo_to_0.95_s"],
-    }
+    """Voltage binds on both feeders. `33` starts from the zero action, the other from plans."""
+    return _race("33", plans=0) | _race("weak_diesel", plans=CpoSettings().plans)

@@ -1,4 +1,4 @@
-"""What a trial asks of the cluster: one learner, and any number of power-flow workers."""
+"""What a trial asks of the cluster: one learner, and any number of workers."""
 
 import math
 import os

@@ -8,8 +8,8 @@ from typing import Any
 from ray import tune
 
 from pipeline.cluster.devices import device_fault
+from pipeline.cluster.episode_workers import RemoteWorkers, this_process
 from pipeline.cluster.failures import is_passing
-from pipeline.cluster.flow_workers import RemotePowerFlow, this_process
 from pipeline.training.trial import Assignment, Shared, Trial
 
 
@@ -21,11 +21,11 @@ class TrialActor(tune.Trainable):
     """
 
     def setup(self, config: dict[str, Any], shared: Shared, workers: int) -> None:
-        """Start the power-flow workers, which later trials on this actor use too."""
+        """Start the workers, which later trials on this actor use too."""
         # The driver has tried the nodes that it saw, but a cluster may have grown since.
         usable = shared.device == "cpu" or not device_fault(shared.device)
         self._shared = shared if usable else replace(shared, device="cpu")
-        self._flows = RemotePowerFlow(workers) if workers else None
+        self._workers = RemoteWorkers(workers) if workers else None
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -47,10 +47,10 @@ class TrialActor(tune.Trainable):
     def _advance(self) -> dict[str, Any]:
         if self._trial is None:
             source = self._assignment.source or self._shared.validator.source
-            workers = self._flows.load(source.feeder) if self._flows else []
+            workers = self._workers.load(source.feeder) if self._workers else []
             self._where = {"learner": this_process(), "workers": ",".join(workers)}
             self._where["device"] = self._shared.device
-            self._trial = Trial(self._assignment, self._shared, self._flows)
+            self._trial = Trial(self._assignment, self._shared, self._workers)
         trial = self._trial
         trial.advance()
         rows, self._reported = trial.history[self._reported :], len(trial.history)

@@ -4,10 +4,10 @@ import contextlib
 import math
 import time
 from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
 
-from envs.flow.power_flow import PowerFlow
 from envs.scenarios.source import ScenarioSource
-from envs.simulation.plant import Plant, local_plant
+from envs.simulation.plant import local_plant
 from pipeline.storage import packing
 from pipeline.storage.store import Store
 from pipeline.training.algorithms import build_learner
@@ -21,7 +21,10 @@ from pipeline.training.checkpoint import (
 from pipeline.training.validation import ValidationResult, Validator
 from solvers.baselines.catalogue import BaselineSettings
 from solvers.learning.learner import LearnerSettings, Training
+from solvers.learning.shards import Workers
 from solvers.policies.policy import Policy
+
+_plant = lru_cache(maxsize=2)(local_plant)  # so that a process's trials share one traced decoder
 
 
 @dataclass(frozen=True)
@@ -50,16 +53,15 @@ class Trial:
     """Trains from its last checkpoint, if it has one, and keeps its best policy."""
 
     def __init__(
-        self, assignment: Assignment, shared: Shared, power_flow: PowerFlow | None = None
+        self, assignment: Assignment, shared: Shared, workers: Workers | None = None
     ) -> None:
-        """`power_flow`, if given, must be for the feeder that the trial trains on."""
+        """`workers`, if given, must hold the feeder that the trial trains on."""
         self._assignment, self._shared = assignment, shared
         source = assignment.source or shared.validator.source
-        plant = Plant(source.feeder, power_flow) if power_flow else local_plant(source.feeder)
-        self._validated_on = (
-            local_plant(shared.validator.source.feeder) if assignment.source else plant
-        )
-        training = Training(plant, source, assignment.seed, shared.device, shared.start)
+        plant = _plant(source.feeder)
+        self._validated_on = _plant(shared.validator.source.feeder)
+        self._workers = None if assignment.source else workers
+        training = Training(plant, source, assignment.seed, shared.device, shared.start, workers)
         self._learner = build_learner(assignment.algo, training, assignment.mpc, shared.store)
         self.history: list[Row] = []
         last = None
@@ -103,7 +105,7 @@ class Trial:
     def _validate(self) -> ValidationResult:
         """Validate the policy as it stands, and return the best result so far."""
         policy = replace(self._learner.policy(), feeder=self._validated_on.feeder)
-        result = self._shared.validator.validate(policy, self._validated_on)
+        result = self._shared.validator.validate(policy, self._validated_on, self._workers)
         if not math.isfinite(result.score_ratio):
             raise FloatingPointError("the validation score is not finite")
         self.history[-1].metrics.update(

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from envs.arrays import Array, take
+from envs.arrays import Array, Indices, concatenate, take
 from envs.grid.feeder import Feeder
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.simulation.plant import Plant
-from envs.simulation.rollout import Trajectory, rollout
+from envs.simulation.rollout import Episodes, rollout
+from solvers.learning.shards import Workers, play_shards
 from solvers.policies.policy import Policy
 
 NEAR_ZERO = 1e-3  # of the worth of all demand: a lower bound gives no ratio
@@ -94,17 +95,22 @@ class Validator:
     scenarios: Scenarios
     bounds: Array
 
-    def validate(self, policy: Policy, plant: Plant) -> ValidationResult:
-        """Score the policy's mean action."""
-        trajectory = rollout(plant, policy.controller(plant), self.scenarios)
-        episodes = trajectory.episodes()
+    def validate(
+        self, policy: Policy, plant: Plant, workers: Workers | None = None
+    ) -> ValidationResult:
+        """Score the policy's mean action. `workers`, if given, hold the same plant."""
+        parts = play_shards(
+            plant, workers, _play, lambda rows: (policy, take(self.scenarios, rows)),
+            self.scenarios.size,
+        )  # fmt: skip
+        episodes = concatenate([episodes for episodes, _ in parts])
         broken = episodes.violations.sum(axis=1)
         return ValidationResult(
             score_ratio=float(episodes.score[: len(self.bounds)].sum() / self.bounds.sum()),
             violations=int(broken.sum()),
             violating_share=float((broken > 0).mean()),
             depth=float(episodes.depth.mean()),
-            slight=self._is_slight(policy, plant, trajectory),
+            slight=self._is_slight(policy, plant, np.flatnonzero(broken), max(d for _, d in parts)),
         )
 
     def with_depth(self, old: ValidationResult, policy: Policy, plant: Plant) -> ValidationResult:
@@ -112,14 +118,20 @@ class Validator:
         measured = self.validate(policy, plant)
         return replace(old, depth=measured.depth, slight=measured.slight)
 
-    def _is_slight(self, policy: Policy, plant: Plant, trajectory: Trajectory) -> bool:
-        unsafe = np.flatnonzero(trajectory.outcomes.violations.any(axis=(0, 2)))
+    def _is_slight(self, policy: Policy, plant: Plant, unsafe: Indices, deepest: float) -> bool:
         if not 0 < len(unsafe) <= RARE * self.scenarios.size:
             return False
-        if trajectory.outcomes.depth.max() > SHALLOW:
+        if deepest > SHALLOW:
             return False
         from solvers.safety import with_safety_filter
 
         controller = with_safety_filter(policy.controller(plant), plant)
         filtered = rollout(plant, controller, take(self.scenarios, unsafe))
         return not filtered.outcomes.violations.any()
+
+
+def _play(plant: Plant, shard: tuple[Policy, Scenarios]) -> tuple[Episodes, float]:
+    """Return the episodes' totals, and the depth of the deepest step."""
+    policy, scenarios = shard
+    trajectory = rollout(plant, policy.controller(plant), scenarios)
+    return trajectory.episodes(), float(trajectory.outcomes.depth.max())

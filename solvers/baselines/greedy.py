@@ -10,6 +10,7 @@ from envs.grid.feeder import Feeder
 from envs.simulation.limits import power_range_kw
 from envs.simulation.plant import VIOLATION_KINDS, Plant
 from envs.simulation.signals import Command, Decision, Observation, net_demand
+from envs.simulation.window import in_step, sharing, turbine_window_kw
 from solvers.baselines.forecast import Hedge, hedged_forecast_kw
 
 CENTRING_ROUNDS = 3  # of power flows, to learn the voltage level
@@ -81,33 +82,20 @@ class Greedy:
 
 
 def _supply(feeder: Feeder, hedge: Hedge, observation: Observation) -> Supply:
-    mt, ess, units, droop = feeder.turbines, feeder.storage, feeder.units, feeder.droop
-    rules, state, shares = feeder.rules, observation.state, droop.shares(observation.online)
+    mt, ess, units = feeder.turbines, feeder.storage, feeder.units
+    rules, state = feeder.rules, observation.state
     steps_left = rules.steps - observation.step
     low, high = power_range_kw(feeder, observation)
+    group, fuel_kw = (
+        sharing(feeder, observation.online),
+        mt.reserve_kw(state.fuel, rules.step_hours),
+    )
+    least, most = turbine_window_kw(feeder, fuel_kw, state.turbine_kw, group, steps_left)
+    low[:, units.turbines], high[:, units.turbines] = np.minimum(least, most), most
 
-    def in_step(kw: Array) -> None:
-        """Lower the droop units' figures until they follow their shares of one total."""
-        total = np.divide(kw[:, droop.units], shares, out=shares + np.inf, where=shares > 0)
-        kw[:, droop.units] = shares * np.nan_to_num(total.min(axis=1, keepdims=True), posinf=0)
-
-    fuel_kw = state.fuel / (mt.fuel_per_kwh * rules.step_hours)
-    ramp_down = np.tile(mt.ramp_down_kw, (len(low), 1))
-    in_step(ramp_down)
-    n = np.arange(1, steps_left + 1)[:, None, None]
-    stoppable = (fuel_kw / n + ramp_down * (n - 1) / 2).min(axis=0)
-    high[:, units.turbines] = np.minimum(high[:, units.turbines], stoppable)
-    in_band = droop.kw_per_hz * (rules.no_load_hz - rules.f_min_hz)
-    high[:, droop.units] = np.minimum(high[:, droop.units], in_band)
-    in_step(high)
-    low *= -1
-    in_step(low)
-    low = np.minimum(-low, high)
-
-    stored_kw = (state.energy_kwh - ess.energy_min_kwh) * ess.discharge_efficiency
     wind_kw = hedged_forecast_kw(feeder, hedge, observation).sum(axis=1)
-    steady = np.hstack([fuel_kw, stored_kw / rules.step_hours, wind_kw]) / steps_left
-    in_step(steady)
+    stored_kw = ess.reserve_kw(state.energy_kwh, rules.step_hours)
+    steady = np.hstack([in_step(fuel_kw, group), stored_kw, wind_kw]) / steps_left
     stores = slice(0, units.renewables.start)
     steady[:, stores] = steady[:, stores].clip(low[:, stores], high[:, stores])
     return Supply(low, steady, high)
@@ -123,7 +111,7 @@ def _dispatch(
     demand_kw = loads.demand_kw[observation.step]
     embedded_kw = -np.minimum(demand_kw, 0).sum()
     wanted_kw = np.maximum(demand_kw, 0)
-    held = np.maximum(observation.state.pickup - feeder.rules.leeway, 0) * loads.consumes
+    held = loads.floor(observation.state.pickup, feeder.rules.leeway)
 
     spare_kw = embedded_kw - loss_kw
     load_kw = np.maximum(steady.sum(axis=1) + spare_kw, (held * wanted_kw).sum(axis=1))

@@ -14,6 +14,7 @@ from envs.settings import MAX_EPISODES, Settings
 if TYPE_CHECKING:  # settings must load without numba, so that a config error answers at once
     from envs.scenarios.source import ScenarioSource
     from envs.simulation.plant import Plant
+    from solvers.learning.shards import Workers
     from solvers.policies.policy import Policy
 
 
@@ -41,6 +42,7 @@ class Training:
     seed: int
     device: str = "cpu"  # torch's name for it
     start: Policy | None = None  # a warm start, of the same algorithm and feeder
+    workers: Workers | None = None  # to play episodes on, for a learner that can
 
 
 class Learner(Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 from envs.arrays import Array
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Controller, Decision, Observation
-from solvers.policies.decoder import Decoder
+from solvers.policies.decoder import MARGIN, decoder_for
 from solvers.policies.policy import Policy
 
 
@@ -30,7 +30,7 @@ def controller(policy: Policy, plant: Plant) -> Controller:
 
         decoder = FirstDecoder(plant)
     else:
-        decoder = Decoder(plant, policy.options["margin"])
+        decoder = decoder_for(plant, policy.options["margin"])
 
     def decide(observation: Observation) -> Decision:
         return Decision(decoder(observation, policy.forward(decoder.features(observation))))
@@ -40,7 +40,7 @@ def controller(policy: Policy, plant: Plant) -> Controller:
 
 def untrained(plant: Plant) -> Controller:
     """Return the decoder with a zero action."""
-    decoder = Decoder(plant)
+    decoder = decoder_for(plant, MARGIN)
 
     def decide(observation: Observation) -> Decision:
         return Decision(decoder(observation, np.zeros((len(observation.online), decoder.size))))

@@ -8,6 +8,7 @@
 The command that comes out is the last one that the power flow has checked.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -147,6 +148,12 @@ class Decoder:
         steepest = np.maximum((np.abs(slopes) / self._size[step]).max(axis=1), 1e-3 / self.scale_kw)
         limits.slopes[row, slot] = slopes / steepest[:, None]
         limits.bounds[row, slot] = ((slopes * x[row]).sum(axis=1) - beyond) / steepest
+
+
+@lru_cache(maxsize=2)
+def decoder_for(plant: Plant, margin: float) -> Decoder:
+    """Return a decoder that is shared: it holds no state, and tracing a new one takes time."""
+    return Decoder(plant, margin)
 
 
 @compiled()

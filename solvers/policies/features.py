@@ -37,6 +37,7 @@ class Stores(NamedTuple):
     """What the turbines and the storage can do in a step, (scenarios, stores)."""
 
     reserve_kw: Array
+    usable_kw: Array  # the part of it that the rating can deliver by the end
     low_kw: Array
     high_kw: Array
 
@@ -52,7 +53,7 @@ class Features:
         self.tier_priority = loads.priority @ self._served
         cost = np.concatenate([mt.cost_per_kwh, np.zeros(len(feeder.storage))])
         self._worthwhile = (self.tier_priority[:, None] > cost).astype(float)
-        self.rating_kw = units.p_max_kw[: units.storage.stop]
+        self._rating_kw = units.p_max_kw[: units.storage.stop]
         droop_kw = np.minimum(np.minimum(mt.ramp_up_kw, mt.ramp_down_kw), mt.p_max_kw)[mt.droop]
         self.margin_kw = DROOP_MARGIN * float(droop_kw.min())
 
@@ -94,9 +95,13 @@ class Features:
         fuel_kw = np.maximum(fuel_kw, 0)
         low, high = turbine_window_kw(feeder, fuel_kw, state.turbine_kw, group, steps_left)
         high = np.maximum(high - margin_kw, margin_kw)
-        turbines = in_step(fuel_kw, group), np.minimum(low + margin_kw, high), high
+        usable = np.minimum(fuel_kw, feeder.turbines.p_max_kw * steps_left)
+        low = np.minimum(low + margin_kw, high)
+        turbines = in_step(fuel_kw, group), in_step(usable, group), low, high
         ess, running = feeder.storage, seen.online[:, feeder.units.storage]
-        storage = ess.reserve_kw(state.energy_kwh, hours), *ess.range_kw(state.energy_kwh, hours)
+        stored_kw = ess.reserve_kw(state.energy_kwh, hours)
+        usable = np.minimum(stored_kw, ess.discharge_max_kw * steps_left)
+        storage = stored_kw, usable, *ess.range_kw(state.energy_kwh, hours)
         pairs = zip(turbines, storage, strict=True)
         return Stores(*(np.concatenate([mt, ess * running], axis=1) for mt, ess in pairs))
 
@@ -105,13 +110,13 @@ class Features:
 
         A tier counts only on turbines whose fuel it is worth.
         """
-        stored = np.minimum(stores.reserve_kw[:, :, None], self.rating_kw[:, None] * ahead.steps)
+        stored = np.minimum(stores.reserve_kw[:, :, None], self._rating_kw[:, None] * ahead.steps)
         return self._worthwhile @ stored + seen.available_kw.sum(axis=1)[:, None, None]
 
     def firm_kw(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
         """Return the power that is certain in each span's last step, (scenarios, spans)."""
         now = np.maximum(2 - ahead.steps, 0) * seen.available_kw.sum(axis=1)[:, None]
-        return np.minimum(stores.reserve_kw, self.rating_kw).sum(axis=1)[:, None] + now
+        return np.minimum(stores.reserve_kw, self._rating_kw).sum(axis=1)[:, None] + now
 
     def unstored(self, seen: Readings, ahead: tiers.Spans) -> Array:
         """Return the renewable output now less the room in storage, (scenarios, 1, spans)."""

@@ -56,9 +56,9 @@ def review(
         for limit in wanted[:count]:
             slot = 0
             for other in range(1, counts[row]):
-                if source[other] == limit and limit >= 0 and excess[place, limit] > 0:
+                if source[other] == limit != COLLAPSE and excess[place, limit] > 0:
                     source[other] = OLD
-                elif source[other] in (limit, COLLAPSE) and not taken[other]:
+                elif source[other] == limit != COLLAPSE:
                     slot = other
             if slot == 0 and counts[row] < SLOTS:
                 slot, counts[row] = counts[row], counts[row] + 1
@@ -67,7 +67,7 @@ def review(
                     if not taken[other] and (slot == 0 or price[other] < price[slot]):
                         slot = other
             if slot:
-                price[slot] *= source[slot] == limit
+                price[slot] *= source[slot] == limit != COLLAPSE
                 source[slot], taken[slot] = limit, True
                 chosen[found, 0], chosen[found, 1], chosen[found, 2] = place, slot, limit
                 found += 1

@@ -92,7 +92,7 @@ class Wishes:
         used = (wanted @ demand_kvar - feeder.network.shunt_kvar.sum()) / (q_max.sum(axis=1) + 1e-9)
         logits = [
             raised,
-            self._store_logits(stores, ahead, need_kw, action),
+            self._store_logits(stores, need_kw, action),
             FREE + action.power[:, feeder.units.renewables],
             2 * used[:, None] + action.reactive,
         ]
@@ -131,15 +131,12 @@ class Wishes:
         by_tier = _soft_logit(level) + action.shift, _soft_logit(hold) + action.shift
         return by_tier[0] @ features.tiers + own, by_tier[1] @ features.tiers + own
 
-    def _store_logits(
-        self, stores: Stores, ahead: tiers.Spans, need_kw: Array, action: Action
-    ) -> Array:
+    def _store_logits(self, stores: Stores, need_kw: Array, action: Action) -> Array:
         """All droop units follow the first one's entry, so that they stay in step."""
-        droop, rating_kw = self._features.feeder.droop.units, self._features.rating_kw
-        held = np.minimum(stores.reserve_kw, rating_kw * ahead.steps[-1:])
+        droop, held = self._features.feeder.droop.units, stores.usable_kw
         share_kw = held * (need_kw / (held.sum(axis=1) + 1e-9))[:, None]
         part = (share_kw - stores.low_kw) / (stores.high_kw - stores.low_kw + 1e-9)
-        entry = np.arange(len(rating_kw))
+        entry = np.arange(held.shape[1])
         entry[droop] = droop[0]
         return _soft_logit(np.minimum(np.maximum(part, -0.1), 1.1) + action.power[:, entry])
 

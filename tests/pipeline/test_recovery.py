@@ -206,7 +206,7 @@ def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed
         learners = set()
         for iteration, victim in losses.items():
             gate.wait(0, iteration, sweep)
-            ((learner, its_node),), workers = actors(LEARNER), actors("ray::FlowWorker")
+            ((learner, its_node),), workers = actors(LEARNER), actors("ray::EpisodeWorker")
             learners.add(learner.pid)
             assert its_node.pid == raylets[0]
             assert len({node.pid for _, node in workers} & set(raylets[1:])) == 2
@@ -220,7 +220,7 @@ def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed
         assert len(learners) == 3
         record = s3.get_object(Bucket="runs", Key="relight/sweeps/a/trials/00001.json")
         assert json.load(record["Body"])["state"] == "finished"
-        wait_for(lambda: not actors(LEARNER) + actors("ray::FlowWorker"), "the actors to end")
+        wait_for(lambda: not actors(LEARNER) + actors("ray::EpisodeWorker"), "the actors to end")
     assert not (tmp_path / "relight").exists()
     assert_same(tmp_path, undisturbed)
 

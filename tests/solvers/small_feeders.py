@@ -95,3 +95,15 @@ def random_plant(seed):
         renewables=[{"bus": 702, "q_max_kvar": rng.choice([0, 70])}] * rng.integers(3),
     ).feeder
     return _on_network(template, network, loads, rng.integers(count, size=len(template.units)))
+
+
+def cliff_plant(**changes):
+    """Demand falls faster than the turbine can, so serving it all before breaks the ramp."""
+    turbines = [{"bus": 702, "droop": True, "fuel": 5000, "ramp_up_kw_per_h": 250}]
+    feeder = two_bus_plant(200, turbines=turbines, steps=8, **changes).feeder
+    profile = np.where(np.arange(8) < 5, 1.0, 0.3)[:, None]
+    loads = feeder.loads
+    loads = replace(
+        loads, demand_kw=loads.demand_kw * profile, demand_kvar=loads.demand_kvar * profile
+    )
+    return local_plant(replace(feeder, loads=loads))

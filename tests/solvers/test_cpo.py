@@ -1,18 +1,27 @@
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 
+from envs.simulation.margins import BLACKOUT_DEPTH
+from envs.simulation.plant import local_plant
 from envs.simulation.rollout import rollout
+from envs.simulation.signals import Command, Decision
 from solvers.bound import bounds
-from solvers.learning import network
-from solvers.learning.cpo import fisher
+from solvers.learning import network, shards
+from solvers.learning.cpo import constraints, fisher
+from solvers.learning.cpo.batches import play_batch
 from solvers.learning.cpo.learner import CpoLearner
-from solvers.learning.cpo.pathwise import Simulator
+from solvers.learning.cpo.pathwise import Shard
 from solvers.learning.cpo.settings import CpoSettings
 from solvers.learning.learner import Training
 from solvers.policies.decoded_policy import untrained
+from solvers.policies.decoder import MARGIN, decoder_for
+from solvers.policies.policy import load_policy
 from tests.feeders import awkward_plant, bundled_plant, make_plant, make_source
+from tests.solvers.small_feeders import cliff_plant
 
 
 def random_weights(sizes, spread, device="cpu"):
@@ -21,66 +30,118 @@ def random_weights(sizes, spread, device="cpu"):
     return [torch.tensor(w + rng.normal(0, spread, w.shape), device=device) for w in layers]
 
 
-def learner(name, seed=0, start=None, device="cpu", **settings):
-    plant = bundled_plant(name)
+def learner(plant, seed=0, start=None, device="cpu", **settings):
+    plant = bundled_plant(plant) if isinstance(plant, str) else plant
     training = Training(plant, make_source(plant), seed, device, start)
-    return CpoLearner(CpoSettings(**settings), training)
+    return CpoLearner(CpoSettings(**{"plans": 0, **settings}), training)
 
 
-@pytest.mark.parametrize("name", ["141_priority", "33", "awkward", "bare"])
+def validation(trained, controller=None, count=8):
+    plant, source = trained.training.plant, trained.training.source
+    controller = controller or trained.policy().controller(plant)
+    return rollout(plant, controller, source.draw("validation", count, 0)).episodes()
+
+
+def shard_for(plant, count):
+    decoder, rng = decoder_for(plant, MARGIN), np.random.default_rng(1)
+    weights = [w.numpy() for w in random_weights((decoder.features.size, 16, decoder.size), 0.02)]
+    source = make_source(
+        plant, "stress", outages=[{"probability": 0.5}] * (len(plant.feeder.units) > 2)
+    )
+    noise = rng.normal(0, 0.02, (plant.feeder.rules.steps, count, decoder.size))
+    whole = Shard(weights, source.draw("train", count, 0), noise, 0.95, MARGIN, True)
+    return Training(plant, source, 0), whole
+
+
+def weight_gradients(batch):
+    pairs = zip(batch.by_outputs, batch.inputs, strict=True)
+    return [
+        network.weight_gradient(
+            torch.tensor(g).flatten(1, 2), torch.tensor(x).flatten(0, 1)
+        ).numpy()
+        for g, x in pairs
+    ]
+
+
+@pytest.mark.parametrize("name", ["141_priority", "33", "weak_diesel", "awkward", "bare", "cliff"])
 def test_pathwise_gradients_match_finite_differences(name):
     special = {
         "awkward": awkward_plant,
         "bare": lambda: make_plant("36", storage=[], renewables=[]),
+        "cliff": lambda: cliff_plant(storage=[{"bus": 702, "charge_max_kw": 200}]),
     }
-    plant = special[name]() if name in special else bundled_plant(name)
-    simulator, rng = Simulator(plant, gamma=0.95), np.random.default_rng(1)
-    weights = random_weights((simulator.features.size, 16, 16, simulator.decoder.size), 0.03)
-    scenarios = make_source(plant, "stress", outages=[{"probability": 0.5}]).draw("train", 6, 0)
-    noise = rng.normal(0, 0.02, (plant.feeder.rules.steps, 6, simulator.decoder.size))
-    sample = simulator.sample(weights, scenarios, noise)
-    gradients = simulator.gradients(weights, sample, np.ones(len(sample.rows), bool))
-    change = [torch.tensor(rng.normal(0, 1e-7, layer.shape)) for layer in weights]
+    training, whole = shard_for(special[name]() if name in special else bundled_plant(name), 6)
+    batch = play_batch(training, whole)
+    gradients = weight_gradients(batch)
+    assert batch.differentiated.any() == (name == "cliff") or name == "awkward"
 
-    def values(sign):
-        moved = [w + sign * d for w, d in zip(weights, change, strict=True)]
-        sample = simulator.sample(moved, scenarios, noise)
-        return np.array([sample.reward, *sample.rows])
+    for row in range(len(gradients[0])):
+        norm = np.sqrt(sum((layer[row] ** 2).sum() for layer in gradients))
 
-    predicted = sum((g * d).sum(dim=(1, 2)) for g, d in zip(gradients, change, strict=True))
-    assert abs(predicted[0]) > 1e-11
-    np.testing.assert_allclose(predicted, (values(1) - values(-1)) / 2, rtol=5e-3, atol=1e-12)
+        def value(move, row=row, norm=norm):
+            moved = [
+                w + move * g[row] / norm for w, g in zip(whole.weights, gradients, strict=True)
+            ]
+            there = play_batch(training, whole._replace(weights=moved, differentiate=False))
+            return [there.reward, *there.rows[batch.differentiated]][row]
+
+        # Where a limit binds, the gradient leaves out its curvature.
+        assert (value(1e-5) - value(-1e-5)) / 2e-5 == pytest.approx(norm, rel=0.02)
+
+
+def test_shards_add_up_to_the_whole_batch(monkeypatch):
+    training, whole = shard_for(cliff_plant(), 20)
+    one = play_batch(training, whole)
+    monkeypatch.setattr(shards, "BUS_EPISODES", 1)
+    three = play_batch(training, whole)
+    assert one.rows.max() > 0
+    np.testing.assert_allclose([three.reward, *three.rows], [one.reward, *one.rows], rtol=1e-9)
+    for ours, theirs in zip(weight_gradients(three), weight_gradients(one), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-12)
+
+
+def some_widths(size):
+    torch.manual_seed(0)
+    samples = torch.randn(2 * size, size).double() * torch.logspace(0, -2, size)
+    return fisher.widths_for(samples.T @ samples)
+
+
+def test_the_gaussian_is_narrowest_where_the_gradient_varies_most():
+    steep = torch.tensor([0.6, 0.8, 0.0]).double()
+    widths = fisher.widths_for(1e-9 * torch.outer(steep, steep))
+    torch.testing.assert_close(widths.matrix @ steep, steep)
+    assert float(widths.matrix[2, 2]) == pytest.approx(1001**0.4)
+    torch.testing.assert_close(widths.matrix @ widths.inverse, torch.eye(3).double())
+    torch.testing.assert_close(fisher.widths_for(torch.zeros(3, 3)).matrix, torch.eye(3))
 
 
 def test_at_one_state_each_fisher_block_is_exact():
-    weights, state, noise = random_weights((3, 4, 4, 5), 0.5), torch.randn(1, 3).double(), 0.1
-    widths, inputs = torch.tensor([1.0, 1, 2, 6, 6]).double(), network.forward(weights, state)[1]
-    factors = fisher.fisher_factors(weights, inputs, noise, widths, damping=1.0)
+    weights, state = random_weights((3, 4, 4, 5), 0.5), torch.randn(1, 3).double()
+    widths, inputs = some_widths(5), network.forward(weights, state)[0]
+    factors = fisher.fisher_factors(weights, inputs, widths, damping=1.0)
     jacobians = torch.autograd.functional.jacobian(
-        lambda *w: network.forward(list(w), state)[0][0] / widths, tuple(weights)
+        lambda *w: network.mean_action(list(w), state)[0] @ widths.inverse, tuple(weights)
     )
 
     def undamped(inverse):
         return torch.linalg.inv(inverse) - torch.eye(len(inverse))
 
-    outputs = [*map(undamped, factors.outputs), torch.diag(widths**-2)]
+    outputs = [*map(undamped, factors.outputs), widths.inverse @ widths.inverse]
     for jacobian, g, a in zip(jacobians, outputs, factors.inputs, strict=True):
-        block = torch.kron(g.contiguous(), undamped(a / noise**2).contiguous())
+        block = torch.kron(g.contiguous(), undamped(a).contiguous())
         torch.testing.assert_close(block, jacobian.flatten(1).T @ jacobian.flatten(1))
 
 
 def test_the_step_in_the_span_solves_the_qclp_in_all_parameters():
-    torch.manual_seed(0)
-    weights = random_weights((3, 4, 2), 0.5)
-    inputs = network.forward(weights, torch.randn(50, 3).double())[1]
-    widths = torch.tensor([1.0, 3.0]).double()
-    factors = fisher.fisher_factors(weights, inputs, 0.5, widths, damping=0.1)
+    widths, weights = some_widths(2), random_weights((3, 4, 2), 0.5)
+    inputs = network.forward(weights, torch.randn(50, 3).double())[0]
+    factors = fisher.fisher_factors(weights, inputs, widths, damping=0.1)
     gradients = [torch.randn(4, *layer.shape).double() for layer in weights]
-    offsets = np.array([0.3, 0.1, -5.0])
+    offsets = np.array([3.0, 1.0, -500.0])
     natural, gram = fisher.natural_gradients(factors, widths, gradients)
     coefficients, step = fisher.solve_in_span(gram.numpy(), offsets, 0.5)
 
-    outputs = [*factors.outputs, torch.diag(widths**2)]
+    outputs = [*factors.outputs, widths.matrix @ widths.matrix]
     blocks = [np.kron(g, a) for g, a in zip(outputs, factors.inputs, strict=True)]
     matrix = np.linalg.inv(torch.block_diag(*map(torch.tensor, blocks)))
     rows, solved = (
@@ -96,22 +157,16 @@ def test_the_step_in_the_span_solves_the_qclp_in_all_parameters():
 
 def test_policy_and_fisher_math_keep_to_their_device():
     weights = random_weights((3, 4, 4, 5), 0.5, "meta")
-    mean, inputs = network.forward(weights, torch.empty(7, 3, device="meta").double())
-    _, *by_outputs = network.backward(weights, inputs, torch.empty(2, 7, 5, device="meta").double())
-    gradients = [network.weight_gradient(g, x) for g, x in zip(by_outputs, inputs, strict=True)]
-    widths = torch.empty(5, device="meta").double()
-    factors = fisher.fisher_factors(weights, inputs, 0.1, widths, 0.1)
+    inputs, outputs = network.forward(weights, torch.empty(7, 3, device="meta").double())
+    gradients = [network.weight_gradient(g[None], x) for g, x in zip(outputs, inputs, strict=True)]
+    widths = fisher.widths_for(torch.empty(5, 5, device="meta").double())
+    factors = fisher.fisher_factors(weights, inputs, widths, 0.1)
     natural, gram = fisher.natural_gradients(factors, widths, gradients)
-    results = [
-        *natural,
-        gram,
-        *factors.inputs,
-        *factors.outputs,
-        fisher.mean_kl(mean, mean, widths),
-    ]
+    kl = fisher.mean_kl(outputs[-1], outputs[-1], 0.1, widths)
+    results = [*natural, gram, *widths, *factors.inputs, *factors.outputs, kl]
     assert {tensor.device.type for tensor in results} == {"meta"}
     on_meta = learner("36", device="meta")
-    assert {tensor.device.type for tensor in on_meta.weights + on_meta.momentum} == {"meta"}
+    assert {tensor.device.type for tensor in [*on_meta.weights, *on_meta.widths]} == {"meta"}
 
 
 def test_an_update_makes_no_tensor_on_the_default_device():
@@ -127,56 +182,80 @@ def test_an_update_on_cuda_matches_the_cpu():
     assert on_gpu.iterate()["update/kl"] == pytest.approx(on_cpu.iterate()["update/kl"], rel=1e-2)
 
 
-def test_training_learns_priorities_within_its_trust_region():
-    trained, plant = (
-        learner("141_priority", iterations=5),
-        bundled_plant("141_priority"),
+def test_training_nears_the_bound_within_its_trust_region():
+    trained = learner("33", iterations=10, episodes=16)
+    assert all(0 <= 2 * trained.iterate()["update/kl"] <= 300 for _ in range(10))
+    plant, source = trained.training.plant, trained.training.source
+    bound, episodes = (
+        bounds(plant.feeder, source.draw("validation", 8, 0)).sum(),
+        validation(trained),
     )
-    assert all(2 * trained.iterate()["update/kl"] <= 50 for _ in range(5))
-    scenarios = make_source(plant).draw("validation", 2, 0)
-    bound = bounds(plant.feeder, scenarios).sum()
-    episodes = rollout(plant, trained.policy().controller(plant), scenarios).episodes()
-    assert rollout(plant, untrained(plant), scenarios).episodes().score.sum() < 0.85 * bound
-    assert 0.99 * bound < episodes.score.sum() <= bound
+    assert validation(trained, untrained(plant)).score.sum() < 0.99 * bound
+    assert 0.995 * bound < episodes.score.sum() <= bound
     assert not episodes.violations.any()
 
 
 def test_the_reported_kl_is_that_of_the_gaussian_that_explores():
-    trained = learner("141_priority", episodes=512)
-    before, (sample, noise) = trained.weights, trained.explore()
-    reported, features = trained.iterate()["update/kl"], sample.layer_inputs()[0]
-    deviations = torch.tensor(noise.std(axis=(0, 1)))
+    trained = learner("36", episodes=256)
+    before, noise = trained.weights, trained.noise
+    features = trained.gradients(trained.play(before, *trained.episodes(), True))[0][0]
+    reported = trained.iterate()["update/kl"]
+    drawn = trained.episodes()[1].reshape(-1, trained.decoder.size) * (noise / trained.noise)
+    covariance = torch.tensor(np.cov(drawn.T), dtype=torch.float32)
     old, new = (
-        torch.distributions.Normal(network.forward(weights, features)[0], deviations)
+        torch.distributions.MultivariateNormal(network.mean_action(weights, features), covariance)
         for weights in (before, trained.weights)
     )
-    kl = torch.distributions.kl_divergence(old, new).sum(dim=1).mean()
-    assert deviations.max() > 5 * deviations.min()
-    assert reported == pytest.approx(float(kl), rel=0.05)
-
-
-def test_the_batch_grows_to_its_size_unless_the_start_is_warm():
-    cold, sizes = learner("36"), []
-    for cold.update in range(8):
-        sizes.append(cold.explore()[0].scenarios.size)
-    assert sizes == [8, 8, 16, 16, 32, 32, 64, 64]
-    assert learner("36", episodes=3).explore()[0].scenarios.size == 3
-    assert learner("36", start=cold.policy()).explore()[0].scenarios.size == 64
-
-
-def test_voltage_rows_pull_the_weak_grid_inside_its_limits():
-    trained, plant = learner("33", iterations=40), bundled_plant("33")
-    history = [trained.iterate() for _ in range(40)]
-    scenarios = make_source(plant).draw("validation", 16, 0)
-    assert history[0]["update/recovery"] == 1
-    assert trained.width == 1
-    assert np.mean([metrics["active/voltage_low"] for metrics in history]) > 0.5
-    assert rollout(plant, untrained(plant), scenarios).episodes().violations.sum() > 100
-    assert (
-        not rollout(plant, trained.policy().controller(plant), scenarios)
-        .episodes()
-        .violations.any()
+    assert reported > 1
+    assert reported == pytest.approx(
+        float(torch.distributions.kl_divergence(old, new).mean()), rel=0.05
     )
+
+
+def test_training_that_starts_in_violation_gets_out_of_it():
+    trained = learner(cliff_plant(), iterations=40, episodes=4)
+    assert validation(trained, count=1).violations.any()
+    history = [trained.iterate() for _ in range(40)]
+    assert history[0]["constraint/turndown"] > 1
+    assert history[0]["update/recovery"] == 1
+    assert any(metrics["active/turndown"] for metrics in history[10:])
+    episodes = validation(trained, count=1)
+    assert not episodes.violations.any()
+    assert episodes.served_kwh[0] > 3 * 60 + 5 * 80  # 90 kW can ramp down to the 60 that remain
+
+
+def test_a_blackout_is_the_worst_violation_and_its_row_asks_for_less_load():
+    plant = make_plant("33", load_scale=8, device_scale=100, steps=2)
+    day, units = make_source(plant).draw("train", 1, 0), np.zeros((1, len(plant.feeder.units)))
+
+    def serving(part):
+        command = Command(np.full((1, len(plant.feeder.loads)), part), units, units)
+        path = rollout(plant, lambda _: Decision(command), day)
+        return path, {family.name: family for family in constraints.families(plant, path, MARGIN)}
+
+    (sagging, lit), (dark, found) = serving(0.08), serving(1.0)
+    assert lit["voltage_low"].row > 0 > lit["blackout"].row
+    assert found["blackout"].row > max(BLACKOUT_DEPTH, *(family.row for family in lit.values()))
+    assert dark.episodes().depth > sagging.episodes().depth > 0
+    slopes = constraints.row_slopes(plant, day.online[0], dark, found["blackout"])
+    assert (slopes[..., : len(plant.feeder.loads)] > 0).all()
+
+
+def test_a_start_from_plans_foresees_the_peak_on_a_weak_grid():
+    planned = learner("weak_diesel", plans=2)
+    zero = validation(planned, untrained(planned.training.plant))
+    assert validation(planned).shed_kwh.sum() < 0.5 * zero.shed_kwh.sum()
+
+
+def test_a_version_1_policy_is_a_warm_start():
+    old = load_policy(Path(__file__).parents[1] / "stored/v1/policies/cpo")
+    warm = learner(local_plant(old.feeder), start=old, iterations=3, episodes=8)
+    assert warm.policy().format_version == 1
+    before = validation(warm).score.sum()
+    warm.iterate()
+    assert warm.policy().format_version == 2
+    assert [len(w) for w in warm.weights[:-1]] == [len(layer.bias) for layer in old.layers[:-1]]
+    assert validation(warm).score.sum() > 0.98 * before
 
 
 def test_a_restored_learner_goes_on_exactly_and_seeds_differ():
@@ -188,4 +267,4 @@ def test_a_restored_learner_goes_on_exactly_and_seeds_differ():
     np.testing.assert_array_equal(first.policy().layers[0].weight, second.policy().layers[0].weight)
     assert other.iterate() != learner("36", 0, episodes=4).iterate()
     warm = learner("36", 5, start=first.policy())
-    np.testing.assert_array_equal(warm.policy().layers[-1].bias, first.policy().layers[-1].bias)
+    torch.testing.assert_close(warm.weights, first.weights)

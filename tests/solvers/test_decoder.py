@@ -4,50 +4,144 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import least_squares
 
-from envs.simulation.plant import VIOLATION_KINDS
+from envs.devices.turbine import stoppable_kw
+from envs.simulation.plant import local_plant, observe
 from envs.simulation.rollout import rollout
-from envs.simulation.signals import Decision
-from solvers.policies.version_1.decode import Decoder
-from solvers.policies.version_1.limits import sustainable_output
-from tests.feeders import BUNDLED, awkward_plant, bundled_plant, make_source
+from envs.simulation.signals import Decision, initial_state
+from solvers.policies import tiers
+from solvers.policies.decoded_policy import untrained
+from solvers.policies.decoder import MARGIN, Decoder, decoder_for
+from tests.feeders import BUNDLED, awkward_plant, bundled_plant, make_plant, make_source
+from tests.microgrids import microgrid
+from tests.solvers.small_feeders import two_bus_plant
 
 
 @given(st.floats(0, 1000), st.floats(1, 50), st.integers(1, 30))
-def test_sustainable_output_uses_exactly_the_fuel_on_its_way_down(energy, ramp, steps):
-    top, _ = sustainable_output(energy, ramp, steps)
+def test_the_stoppable_output_uses_exactly_the_fuel_on_its_way_down(energy, ramp, steps):
+    top = stoppable_kw(energy, ramp, steps)
     assert np.maximum(top - ramp * np.arange(steps), 0).sum() == pytest.approx(energy, abs=1e-9)
 
 
-@given(st.sampled_from([*BUNDLED, "awkward"]), st.integers(0, 2**32), st.sampled_from([0.1, 1, 10]))
-def test_any_action_decodes_to_a_command_that_the_plant_follows(name, seed, scale):
-    plant = awkward_plant() if name == "awkward" else bundled_plant(name)
-    decoder, rng = Decoder(plant), np.random.default_rng(seed)
-    scenarios = make_source(plant, "stress", outages=[{"probability": 0.5}]).draw("train", 4, seed)
-
-    def decide(observation):
-        action = rng.normal(0, scale, (4, decoder.size))
-        action[:, decoder.reactive] *= 0.1 / scale  # wild Q can need more losses than there is fuel
-        return Decision(decoder(observation, action)[0])
-
-    path = rollout(plant, decide, scenarios)
-    margin = decoder.sources.margin_kw
-    supplied = path.applied.pickup.any(axis=2)  # with nothing left, protection has the last word
-    np.testing.assert_allclose(
-        path.applied.p_kw[supplied], path.requested.p_kw[supplied], atol=2 * margin
+def wild_day(plant, scenarios, seed, scale):
+    decoder, rng = decoder_for(plant, MARGIN), np.random.default_rng(seed)
+    shape = (scenarios.size, decoder.size)
+    return rollout(
+        plant, lambda seen: Decision(decoder(seen, rng.normal(0, scale, shape))), scenarios
     )
-    kinds = [VIOLATION_KINDS.index(kind) for kind in ("ramp", "frequency")]
-    assert not path.outcomes.violations[..., kinds].any()
 
 
-def test_the_zero_action_knows_nothing_of_priorities():
-    def pickups(plant):
-        decoder, scenarios = Decoder(plant), make_source(plant).draw("test", 2, 0)
-        zero = np.zeros((2, decoder.size))
-        return rollout(
-            plant, lambda seen: Decision(decoder(seen, zero)[0]), scenarios
-        ).applied.pickup
+@given(st.sampled_from([*BUNDLED, "awkward"]), st.integers(0, 2**32), st.sampled_from([0.1, 1]))
+def test_any_action_decodes_to_a_safe_command_that_the_plant_follows(name, seed, scale):
+    plant = awkward_plant() if name == "awkward" else bundled_plant(name)
+    scenarios = make_source(plant, "stress", outages=[{"probability": 0.5}]).draw("train", 4, seed)
+    path = wild_day(plant, scenarios, seed, scale)
+    assert not path.outcomes.violations.any()
+    margin_kw = decoder_for(plant, MARGIN).features.margin_kw
+    np.testing.assert_allclose(path.applied.p_kw, path.requested.p_kw, atol=1.1 * margin_kw)
 
-    plain = bundled_plant("141")
-    ranked = replace(plain, feeder=bundled_plant("141_priority").feeder)
-    np.testing.assert_array_equal(pickups(plain), pickups(ranked))
+
+# One of each kind; at 26, 30 and 44, Q is so scarce that single tangents zigzag around a limit.
+@pytest.mark.parametrize("seed", [1, 2, 4, 5, 26, 30, 44])
+def test_generated_microgrids_are_run_within_their_limits(seed):
+    plant, source = microgrid(seed)
+    for scale in (0, 0.2):
+        assert not wild_day(plant, source.draw("train", 16, 0), 0, scale).outcomes.violations.any()
+
+
+def test_a_binding_limit_is_used_up_to_its_margin():
+    plant = bundled_plant("weak_diesel")
+    day = make_source(plant).draw("train", 1, 0)
+    for margin in (MARGIN, 0.1):
+        decoder = Decoder(plant, margin)
+        zero = np.zeros((1, decoder.size))
+        path = rollout(plant, lambda seen, d=decoder, z=zero: Decision(d(seen, z)), day)
+        assert path.flows.voltage_pu.min() == pytest.approx(0.95 + 0.05 * margin, abs=0.05 * 1e-3)
+
+
+def test_a_wish_that_would_collapse_the_voltage_is_brought_back():
+    plant = make_plant("33", load_scale=8, device_scale=100)
+    path = rollout(plant, untrained(plant), make_source(plant).draw("train", 2, 0))
+    assert not path.outcomes.violations.any()
+    assert path.flows.voltage_pu.min(axis=2).max() == pytest.approx(0.95, abs=2e-4)
+
+
+def first_observation(plant, **state):
+    start = initial_state(plant.feeder, 1)
+    for name, values in state.items():
+        getattr(start, name)[:] = values
+    return observe(plant.feeder, make_source(plant, "perfect").draw("train", 1, 0), 6, start)
+
+
+@pytest.mark.parametrize(("pickup", "storage_kw"), [(0.9, 20), (0.48, -20), (0.1, -24), (0.3, 0)])
+def test_some_action_reaches_a_command_that_the_plant_allows(pickup, storage_kw):
+    """Above the floor, on it and far below it; charging, idle and discharging."""
+    turbines = [{"bus": 702, "droop": True, "ramp_up_kw_per_h": 250}]
+    plant = two_bus_plant(100, turbines=turbines, storage=[{"bus": 702}])
+    decoder, seen = Decoder(plant), first_observation(plant, pickup=0.5)
+
+    def miss(action):
+        command = decoder(seen, action[None])
+        return [100 * (command.pickup[0, 0] - pickup), command.p_kw[0, 1] - storage_kw]
+
+    assert np.abs(least_squares(miss, np.zeros(decoder.size), diff_step=1e-4).fun).max() < 0.05
+
+
+@pytest.mark.parametrize("push", [-3, 3])
+def test_a_wish_far_beyond_its_range_keeps_a_gradient(push):
+    plant = bundled_plant("36")
+    decoder, seen = decoder_for(plant, MARGIN), first_observation(plant, pickup=0.5)
+    action, size = np.zeros((1, decoder.size)), decoder.balance.shape[1]
+    named = decoder.wishes.named(action)
+    named.power[:], named.pick_up[:], named.shift[:] = push, push, push
+    inputs = decoder.decode(seen, action).inputs
+    by_logits = np.zeros((1, decoder.wishes.tape.size))
+    by_logits[:, 2 * size : 3 * size] = 1
+    by_action = decoder.wishes.tape.pull_back(inputs, 6, by_logits)[:, decoder.features.width :]
+    slopes = decoder.wishes.named(by_action)
+    assert min(slopes.power.min(), slopes.shift.min(), slopes.preference.min()) > 0.1
+
+
+def test_how_long_the_energy_lasts_by_hand():
+    feeder = make_plant("36", steps=10, priority_cycle=[5, 1]).feeder
+    members = tiers.load_tiers(feeder)
+    high_kw, low_kw = members @ feeder.loads.demand_kw[0]
+    ahead = tiers.spans(feeder, members, 0)
+    supply = np.full((1, 2, tiers.SPANS), 10 * high_kw + 4 * low_kw)
+    expected = [1 + 0.4 * low_kw / high_kw, 0.4]
+    np.testing.assert_allclose(tiers.lasting(ahead, supply), [expected], rtol=1e-4)
+    assert tiers.spare(ahead, supply)[0, 1] == pytest.approx(4, rel=1e-4)
+
+
+def test_many_priorities_are_parted_at_their_widest_gaps():
+    feeder = make_plant("36", priority_cycle=[100, 99, 30, 10, 9.5, 3, 1, 0]).feeder
+    members, priority = tiers.load_tiers(feeder), feeder.loads.priority
+    assert [set(priority[tier > 0]) for tier in members] == [
+        {100, 99}, {30}, {10, 9.5}, {3}, {1}, {0}
+    ]  # fmt: skip
+
+
+def test_the_zero_action_serves_by_priority_what_the_energy_keeps_up():
+    plant = bundled_plant("141_priority")
+    path = rollout(plant, untrained(plant), make_source(plant, "perfect").draw("train", 1, 0))
+    pickup, priority = path.applied.pickup[2:, 0], plant.feeder.loads.priority
+    assert pickup[:, priority > 1].min() > 0.97
+    assert 0.3 < pickup[:, priority == 1].mean() < 0.9
+    assert path.outcomes.shed_kwh.sum() < 1e-3 * path.outcomes.served_kwh.sum()
+
+
+def test_a_changed_device_limit_reaches_the_plant_and_the_decoder(monkeypatch):
+    """The limit is stated once, in its device's module."""
+    feeder = bundled_plant("36").feeder
+    whole = type(feeder.storage).range_kw
+
+    def halved(self, energy_kwh, hours):
+        return tuple(end / 2 for end in whole(self, energy_kwh, hours))
+
+    monkeypatch.setattr(type(feeder.storage), "range_kw", halved)
+    plant = local_plant(replace(feeder))
+    path = rollout(plant, untrained(plant), make_source(plant).draw("train", 2, 0))
+    assert not path.outcomes.violations.any()
+    for command in (path.requested, path.applied):
+        assert command.p_kw[..., feeder.units.storage].max() == pytest.approx(12.5, abs=0.1)

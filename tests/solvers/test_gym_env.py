@@ -15,36 +15,40 @@ from envs.simulation.rollout import rollout
 from envs.simulation.signals import Decision
 from solvers.learning.gym_env import RestorationEnv, RestorationVectorEnv
 from solvers.policies.decoded_policy import untrained
-from solvers.policies.version_1.decode import Decoder
-from solvers.policies.version_1.features import Features
+from solvers.policies.decoder import MARGIN, decoder_for
+from solvers.policies.version_1.decode import Decoder as FirstDecoder
 from tests.feeders import CONF, bundled_plant, make_source
 
-ID = "pipeline.gym:Relight-v0"
+ID = "pipeline.gym:Relight-v1"
 MANUAL = Path(__file__).parents[2] / "docs" / "gymnasium.md"
 
 
-def weak_grid(count, **options):
+def weak_grid(count, version=1, **options):
     plant = bundled_plant("33")
-    return RestorationVectorEnv(plant, make_source(plant, "stress"), count, **options)
+    decoder = decoder_for(plant, MARGIN) if version else FirstDecoder(plant)
+    return RestorationVectorEnv(decoder, make_source(plant, "stress"), count, **options)
 
 
-def test_the_checker_has_nothing_to_say():
+@pytest.mark.parametrize("version", [0, 1])
+def test_the_checker_has_nothing_to_say(version):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check_env(gymnasium.make(ID, feeder="141_priority").unwrapped)
+        warnings.filterwarnings("ignore", ".*Relight-v0 is out of date")
+        check_env(gymnasium.make(f"{ID[:-1]}{version}", feeder="141_priority").unwrapped)
 
 
-def test_episodes_equal_the_rollout_of_the_same_actions():
-    env = weak_grid(4, split="validation", violation_penalty=0.3)
+@pytest.mark.parametrize("version", [0, 1])
+def test_episodes_equal_the_rollout_of_the_same_actions(version):
+    env = weak_grid(4, version, split="validation", violation_penalty=0.3)
     plant, seen = env.plant, []
     actions = np.random.default_rng(0).normal(0, 1, (24, *env.action_space.shape))  # past the Box
 
     def replay(observation):
-        seen.append(Features(plant.feeder)(observation))
-        return Decision(Decoder(plant)(observation, actions[observation.step])[0])
+        seen.append(env.decoder.features(observation))
+        return Decision(env.decoder(observation, actions[observation.step]))
 
     expected = rollout(plant, replay, env.source.draw("validation", 4, 5)).outcomes
-    assert expected.violations.any()
+    assert expected.violations.any() == (version == 0)
     unit_kwh = plant.feeder.loads.demand_kw[0] @ plant.feeder.loads.priority
 
     observed, _ = env.reset(seed=5)

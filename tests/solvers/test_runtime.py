@@ -72,7 +72,7 @@ def cpo_learner(plant, iterations):
     from solvers.learning.cpo.learner import CpoLearner
     from solvers.learning.cpo.settings import CpoSettings
 
-    settings = CpoSettings(iterations=5, hidden=(8,), episodes=4)
+    settings = CpoSettings(iterations=5, hidden=(8,), episodes=4, plans=0)
     learner = CpoLearner(settings, Training(plant, make_source(plant), seed=0))
     for _ in range(iterations):
         learner.iterate()
@@ -98,12 +98,22 @@ def test_a_version_1_policy_still_decides_as_it_did(runtime):
 @ignore_unusual
 @pytest.mark.parametrize("outages", [[], [{"unit": "res_707", "step": 4}, {"unit": "mt_708"}]])
 def test_decisions_match_the_torch_forward_pass(tmp_path, outages):
+    import torch
+
+    from envs.simulation.signals import Decision
+    from solvers.learning.network import mean_action
+
     plant = bundled_plant("36")
     learner = cpo_learner(plant, iterations=2)
     assert learner.weights[-1].abs().max() > 1e-3
     day = make_source(plant, outages=outages).draw("validation", 1, 0)
-    no_noise = np.zeros((24, 1, len(learner.weights[-1])))
-    in_training = learner.simulator.sample(learner.weights, day, no_noise).trajectory
+    decoder = learner.decoder
+
+    def in_torch(observation):
+        features = torch.tensor(decoder.features(observation), dtype=torch.float32)
+        return Decision(decoder(observation, mean_action(learner.weights, features).numpy()))
+
+    in_training = rollout(plant, in_torch, day)
     save_policy(learner.policy(), tmp_path)
     assert_same_day(run_day(Runtime.load(tmp_path, safety_filter=False), day), in_training, 1e-4)
 

@@ -10,6 +10,7 @@ from envs.simulation.plant import VIOLATION_KINDS, local_plant, observe
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import Command, Decision, initial_state, net_demand
 from solvers.policies.decoded_policy import untrained
+from solvers.policies.version_1.decode import Decoder as FirstDecoder
 from solvers.safety import with_safety_filter
 from solvers.safety.check import check
 from solvers.safety.margins import Margins
@@ -34,6 +35,12 @@ def reckless(plant):
         return Decision(random_command(plant.feeder, rng, len(observation.online)))
 
     return decide
+
+
+def unaware(plant):
+    """Version 1's decoder balances, and knows nothing of the network's limits."""
+    decoder = FirstDecoder(plant)
+    return lambda seen: Decision(decoder(seen, np.zeros((len(seen.online), decoder.size))))
 
 
 def observation_of(plant, step=0, count=1, **state):
@@ -71,9 +78,9 @@ def unlike_droop_units():
 @pytest.mark.parametrize(
     ("build", "controller", "kinds"),
     [
-        (lambda: bundled_plant("33"), untrained, {"voltage"}),
+        (lambda: bundled_plant("33"), unaware, {"voltage"}),
         (lambda: bundled_plant("141"), reckless, {"voltage", "ramp", "droop_q"}),
-        (rated_lines, untrained, {"current"}),
+        (rated_lines, unaware, {"current"}),
         (unlike_droop_units, reckless, {"frequency", "ramp"}),
         (lambda: make_plant("33", load_scale=8, device_scale=100), reckless, {"blackout"}),
     ],
@@ -151,7 +158,7 @@ def test_shedding_comes_last_and_spares_priority_loads():
 def test_reactive_power_mends_a_voltage_before_real_power_does():
     plant = bundled_plant("36")
     observation = observation_of(plant)
-    good = untrained(plant)(observation).command
+    good = unaware(plant)(observation).command
     bad = good._replace(q_kvar=good.q_kvar / 2)
     assert plant.respond(observation, bad).outcome.violations[0, VIOLATION_KINDS.index("voltage")]
     decision = filtered(plant, observation, bad)

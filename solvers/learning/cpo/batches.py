@@ -4,20 +4,14 @@ The shards depend on the problem alone and are joined in their order, so the res
 wherever they are played.
 """
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from envs.arrays import Array, Mask, take
-from envs.flow.lanes import LANES
-from envs.grid.feeder import Feeder
-from envs.scenarios.source import Scenarios
-from solvers.learning.cpo.pathwise import Played, Shard
-
-SHARD_BUS_EPISODES = 8000  # less work than this is mostly numpy's overhead
-
-Play = Callable[[Sequence[Shard]], list[Played]]
+from solvers.learning.cpo.pathwise import Played, Shard, play
+from solvers.learning.learner import Training
+from solvers.learning.shards import play_shards
 
 
 class Batch(NamedTuple):
@@ -32,14 +26,14 @@ class Batch(NamedTuple):
     by_outputs: list[Array]  # (1 + differentiated rows, steps, episodes, outputs)
 
 
-def play_batch(
-    play: Play, feeder: Feeder, weights: list[Array], scenarios: Scenarios, noise: Array,
-    differentiate: bool,
-) -> Batch:  # fmt: skip
-    """Play the episodes, with `noise` of shape (steps, episodes, actions) on the mean action."""
-    size = LANES * max(round(SHARD_BUS_EPISODES / len(feeder.network.buses) / LANES), 1)
-    cuts = [slice(first, first + size) for first in range(0, scenarios.size, size)]
-    parts = play([Shard(weights, take(scenarios, c), noise[:, c], differentiate) for c in cuts])
+def play_batch(training: Training, whole: Shard) -> Batch:
+    """Play all the episodes of `whole`."""
+    scenarios = whole.scenarios
+
+    def shard(rows: slice) -> Shard:
+        return whole._replace(scenarios=take(scenarios, rows), noise=whole.noise[:, rows])
+
+    parts = play_shards(training.plant, training.workers, play, shard, scenarios.size)
 
     # A row is the norm of its shards' positive parts or, if there is none, their maximum.
     by_shard = np.array([part.rows for part in parts])
@@ -51,11 +45,11 @@ def play_batch(
 
     def by_output(layer: int, part: Played, slope: Array) -> Array:
         own = part.by_outputs[layer]
-        whole = np.zeros((1 + chosen.sum(), *own.shape[1:]), own.dtype)
-        whole[0] = own[0] / scenarios.size
+        joined = np.zeros((1 + chosen.sum(), *own.shape[1:]), own.dtype)
+        joined[0] = own[0] / scenarios.size
         scale = slope[part.differentiated, None, None, None]
-        whole[1 + np.flatnonzero(part.differentiated[chosen])] = own[1:] * scale
-        return whole
+        joined[1 + np.flatnonzero(part.differentiated[chosen])] = own[1:] * scale
+        return joined
 
     layers, pairs = range(len(parts[0].inputs)), list(zip(parts, slopes, strict=True))
     reward, score, violations = np.sum([part.totals for part in parts], axis=0) / scenarios.size

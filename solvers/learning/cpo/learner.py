@@ -13,13 +13,14 @@ from envs.arrays import Array
 from envs.scenarios.source import Scenarios
 from solvers.learning import network
 from solvers.learning.cpo import fisher
-from solvers.learning.cpo.batches import Batch, Play, play_batch
+from solvers.learning.cpo.batches import Batch, play_batch
 from solvers.learning.cpo.constraints import family_names
-from solvers.learning.cpo.pathwise import Simulator
+from solvers.learning.cpo.pathwise import Shard
 from solvers.learning.cpo.settings import CpoSettings
 from solvers.learning.imitation import starting_weights
 from solvers.learning.learner import Training
 from solvers.learning.network import Weights
+from solvers.policies.decoder import decoder_for
 from solvers.policies.policy import Layer, Policy
 
 # Each try costs a rollout, so a line search starts a little beyond where the last one ended.
@@ -31,11 +32,9 @@ SPREAD_MEMORY = 10  # updates
 class CpoLearner:
     """A `Learner`. All randomness derives from the seed and the update's number."""
 
-    def __init__(self, settings: CpoSettings, training: Training, play: Play | None = None) -> None:
-        """`play` stands in for this process's own `Simulator`, to play episodes elsewhere."""
+    def __init__(self, settings: CpoSettings, training: Training) -> None:
         self.settings, self.training = settings, training
-        simulator = Simulator(training.plant, settings.gamma, settings.margin)
-        self.decoder, self._play = simulator.decoder, play or simulator
+        self.decoder = decoder_for(training.plant, settings.margin)
         self._weights: Weights = []
         self.momentum: Weights = []
         identity = self._tensor(np.eye(self.decoder.size))
@@ -102,8 +101,9 @@ class CpoLearner:
         self, weights: Weights, scenarios: Scenarios, noise: Array, differentiate: bool = False
     ) -> Batch:
         """Run a Gaussian policy on the plant."""
-        arrays, feeder = [layer.numpy(force=True) for layer in weights], self.training.plant.feeder
-        return play_batch(self._play, feeder, arrays, scenarios, noise, differentiate)
+        arrays, settings = [layer.numpy(force=True) for layer in weights], self.settings
+        whole = Shard(arrays, scenarios, noise, settings.gamma, settings.margin, differentiate)
+        return play_batch(self.training, whole)
 
     def gradients(self, batch: Batch) -> tuple[list[Tensor], list[Tensor]]:
         """Return each layer's inputs and its gradients, the reward's first; update the spread."""

@@ -4,8 +4,7 @@ Episodes run on the plant. For gradients, torch's autograd then follows their re
 through the features, the network, the wishes, the prices and the plant's transition and score.
 """
 
-from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from solvers.learning import network
 from solvers.learning.cpo import constraints
 from solvers.learning.recorded import recorded, traced
 from solvers.policies import prices
-from solvers.policies.decoder import Decoded, Decoder
+from solvers.policies.decoder import Decoded, decoder_for
 
 
 class Shard(NamedTuple):
@@ -33,6 +32,8 @@ class Shard(NamedTuple):
     weights: list[Array]
     scenarios: Scenarios
     noise: Array  # on the mean action, (steps, scenarios, actions)
+    gamma: float
+    margin: float
     differentiate: bool
 
 
@@ -52,11 +53,16 @@ class _Record(NamedTuple):
     decoded: list[Decoded]
 
 
+def play(plant: Plant, shard: Shard) -> Played:
+    """Play a shard's episodes."""
+    return _simulator(plant, shard.gamma, shard.margin).play(shard)
+
+
 class Simulator:
     """Runs a Gaussian policy on the plant, and differentiates through the whole episode."""
 
     def __init__(self, plant: Plant, gamma: float, margin: float) -> None:
-        self.plant, self.decoder = plant, Decoder(plant, margin)
+        self.plant, self.decoder = plant, decoder_for(plant, margin)
         loads, rules = plant.feeder.loads, plant.feeder.rules
         width = self.decoder.features.state_size + self.decoder.balance.shape[1]
         self._transition = Tape(self._step, width, [loads.demand_kw])
@@ -64,11 +70,8 @@ class Simulator:
         # The reward is the discounted score, over the value of all demand.
         self._discount = gamma ** np.arange(rules.steps) / all_demand
 
-    def __call__(self, shards: Sequence[Shard]) -> list[Played]:
-        """Play each shard."""
-        return [self._play(shard) for shard in shards]
-
-    def _play(self, shard: Shard) -> Played:
+    def play(self, shard: Shard) -> Played:
+        """Roll out, and differentiate if the shard asks for it."""
         record = self._roll_out(shard)
         path = record.trajectory
         families = constraints.families(self.plant, path, self.decoder.margin)
@@ -155,3 +158,6 @@ class Simulator:
         slopes = command_gradient(feeder, np.arange(steps).repeat(count), by_demand)
         slopes.p_kw[:, feeder.droop.units] = -1
         return np.concatenate(slopes, axis=1).reshape(steps, count, -1)
+
+
+_simulator = lru_cache(maxsize=1)(Simulator)

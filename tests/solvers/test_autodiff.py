@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from solvers.autodiff.tape import Tape
+
+MATRIX = np.array([[1.0, 0.0], [0.5, -2.0], [0.0, 3.0]])
+TABLE = np.array([[0.5, 2.0, -1.0], [1.5, 0.25, 4.0]])
+
+
+def every_operation(xp, x, row):
+    mixed = xp.tanh(x * row - 1) @ xp.asarray(MATRIX) + xp.arcsinh(-30 * x[:, :2])
+    positive = xp.sqrt(1 + x * x) / xp.log(2 + x * x) + xp.floor(x) * x
+    ends = xp.maximum(x, row) - xp.minimum(x[:, :1], x)
+    return xp.concatenate([mixed, positive, ends, x.sum(1)[:, None], 0 * x, x[:, 1:]], 1)
+
+
+TAPE = Tape(lambda x, row: every_operation(np, x, row), 3, [TABLE])
+
+
+@given(st.integers(0, 2**32))
+def test_a_tape_gives_numpys_values_and_torchs_gradients(seed):
+    rng = np.random.default_rng(seed)
+    x, steps, seeds = rng.normal(0, 2, (5, 3)), rng.integers(2, size=5), rng.normal(size=(5, 14))
+    np.testing.assert_allclose(TAPE(x, steps), every_operation(np, x, TABLE[steps]), atol=1e-12)
+    np.testing.assert_array_equal(TAPE(x, 1), TAPE(x, np.ones(5, int)))
+    leaf = torch.tensor(x, requires_grad=True)
+    every_operation(torch, leaf, torch.tensor(TABLE[steps])).backward(torch.tensor(seeds))
+    np.testing.assert_allclose(TAPE.pull_back(x, steps, seeds), leaf.grad, atol=1e-11)
+
+
+def test_reductions_pass_the_gradient_to_the_entry_that_won():
+    def reduce(x, _):
+        parts = x.min(axis=1)[:, None], np.maximum.accumulate(x, axis=1), x[:, :0].sum(1)[:, None]
+        return np.concatenate(parts, axis=1)
+
+    tape, x = Tape(reduce, 3, [TABLE]), np.array([[2.0, -1.0, 5.0]])
+    assert tape(x, 0).tolist() == [[-1, 2, 2, 5, 0]]
+    assert tape.pull_back(x, 0, np.array([[1.0, 10, 100, 1000, 7]])).tolist() == [[110, 1, 1000]]
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x: np.where(x > 0, x, 0), np.sin, lambda x: np.add(x, 1, out=x)]
+)
+def test_what_cannot_be_traced_is_refused(function):
+    with pytest.raises(TypeError, match="cannot be traced"):
+        Tape(lambda x, _: function(x), 3, [TABLE])
