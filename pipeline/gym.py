@@ -14,8 +14,12 @@ from envs.settings import Settings
 from envs.simulation.plant import Plant, local_plant
 from pipeline.config.composition import compose
 from pipeline.config.schema import Config
-from solvers.learning.gym_env import VIOLATION_PENALTY, RestorationEnv, RestorationVectorEnv
-from solvers.policies.decoded_policy import AnyDecoder
+from solvers.learning.gym_env import (
+    VIOLATION_PENALTY,
+    AnyDecoder,
+    RestorationEnv,
+    RestorationVectorEnv,
+)
 from solvers.policies.decoder import Decoder
 from solvers.policies.version_1.decode import Decoder as FirstDecoder
 

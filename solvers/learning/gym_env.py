@@ -1,6 +1,6 @@
 """Load restoration as a Gymnasium environment: the plant, behind the features and the decoder."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium
 import numpy as np
@@ -14,15 +14,25 @@ from envs.arrays import Array, Mask
 from envs.scenarios.source import ScenarioSource
 from envs.scenarios.splits import Split
 from envs.simulation.limits import advance
-from envs.simulation.plant import VIOLATION_KINDS, observe
-from envs.simulation.signals import Observation, initial_state
-from solvers.policies.decoded_policy import AnyDecoder
+from envs.simulation.plant import VIOLATION_KINDS, Plant, observe
+from envs.simulation.signals import Command, Observation, initial_state
 
 Observed = NDArray[np.float32]
 Info = dict[str, Any]
 
 VIOLATION_PENALTY = 0.1
 UNBOUNDED = float(np.finfo(np.float32).max)  # Gymnasium's checker objects to infinite limits
+
+
+class AnyDecoder(Protocol):
+    """Today's decoder, or version 1's."""
+
+    plant: Plant
+    size: int  # of an action
+    features: Any  # maps an observation to the network's inputs, and has their `size`
+
+    def __call__(self, observation: Observation, action: Array, /) -> Command:
+        """Decode actions of shape (scenarios, size)."""
 
 
 class RestorationVectorEnv(VectorEnv):

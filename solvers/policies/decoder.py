@@ -81,44 +81,37 @@ class Decoder:
 
     def __call__(self, observation: Observation, action: Array, /) -> Command:
         """Decode actions of shape (scenarios, size)."""
-        return self.decode(observation, action).command
+        return self.decode(observation, self.features.read(observation), action).command
 
-    def decode(self, observation: Observation, action: Array) -> Decoded:
-        """Return the command with all that led to it."""
+    def decode(self, observation: Observation, readings: Array, action: Array) -> Decoded:
+        """Return the command with all that led to it, given the observation's `readings`."""
         plant, count, step, online = self.plant, len(action), observation.step, observation.online
-        inputs, gain = (
-            np.concatenate([self.features.read(observation), action], 1),
-            self._gain[step],
-        )
+        inputs, gain = np.concatenate([readings, action], 1), self._gain[step]
         wishes = self.wishes.tape(inputs, step)
         slots = (count, tangents.SLOTS)
         slopes, bounds = np.empty((*slots, len(gain))), np.zeros(slots)
-        limits = Limits(slopes, bounds, np.zeros(slots), np.ones(count, np.int64))
+        limits = Limits(slopes, bounds, np.zeros(slots), np.array([1] * count))
         slopes[:, 0] = self.balance[step]
         sources, rows = np.zeros(slots, np.int64), np.arange(count)
         responses = np.empty((count, 3, len(gain)))
         x, given = responses[:, prices.SET_POINTS], (wishes, gain, tuple(limits), responses)
+        command = Command(x[:, : self._p.start], x[:, self._p], x[:, self._q])  # these are views
         running = online.take(plant.feeder.droop.units, axis=1)
 
         for number in range(MAX_ROUNDS):
             prices.settle(*given, rows, self.scale_kw)
-            some = slice(None) if len(rows) == count else rows
-            demand = net_demand(plant.feeder, step, self._command(x[some]))
-            flow = plant.power_flow.solve(demand, running[some])
+            whole = len(rows) == count
+            demand = net_demand(plant.feeder, step, command if whole else take(command, rows))
+            flow = plant.power_flow.solve(demand, running if whole else running[rows])
             unsettled = _learn_losses(
                 demand.kw, flow.droop_kw, flow.sweeps, responses, slopes, bounds, wishes, rows,
                 self._q.start, self.features.margin_kw,
             )  # fmt: skip
             excess = plant.margins.network_excess(flow) + self.margin
             chosen = tangents.review(
-                excess,
-                flow.converged,
-                self._family_ends,
-                number < PATIENT_ROUNDS,
-                sources,
-                *limits[2:],
-                rows,
-            )
+                excess, flow.sweeps, self._family_ends, number < PATIENT_ROUNDS, sources,
+                limits.prices, limits.counts, rows,
+            )  # fmt: skip
             if len(chosen):
                 excess += tangents.PRECISION * max(number - PATIENT_ROUNDS, 0) ** 2
                 self._take_tangents(step, flow, online, excess, x, limits, rows, chosen)
@@ -126,11 +119,7 @@ class Decoder:
             rows = rows[unsettled]
             if not len(rows):
                 break
-        return Decoded(self._command(x), inputs, wishes, responses, limits)
-
-    def _command(self, x: Array) -> Command:
-        """Split set-points that lie end to end."""
-        return Command(x[:, : self._p.start].copy(), x[:, self._p].copy(), x[:, self._q].copy())
+        return Decoded(command, inputs, wishes, responses, limits)
 
     def _take_tangents(
         self, step: int, flow: Flow, online: Mask, excess: Array, x: Array, limits: Limits,

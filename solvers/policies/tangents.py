@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from envs.arrays import Array, Indices, Mask
+from envs.arrays import Array, Indices
 from envs.compiling import compiled
 
 SLOTS = 12  # the balance, and this many tangents less one
@@ -13,7 +13,7 @@ PRECISION = 1e-3  # a limit is held once its excess is this near to the aim
 @compiled()
 def review(
     excess: Array,
-    converged: Mask,
+    sweeps: Indices,
     family_ends: Indices,
     refresh: bool,
     sources: Indices,
@@ -29,6 +29,7 @@ def review(
 
     Args:
         excess: Beyond the aim, of the scenarios in `rows`.
+        sweeps: Of their power flows; zero where one has no solution.
         sources: Each slot's row of the plant's table. These, `prices` and `counts` are updated.
 
     Returns:
@@ -38,7 +39,7 @@ def review(
     taken, wanted = np.empty(SLOTS, np.bool_), np.empty(SLOTS + len(family_ends), np.int64)
     for place, row in enumerate(rows):
         source, price, count, start = sources[row], prices[row], 0, 0
-        if not converged[place]:
+        if sweeps[place] == 0:
             wanted[0], count = COLLAPSE, 1
         else:
             for slot in range(1, counts[row]):

@@ -95,7 +95,7 @@ def test_a_wish_far_beyond_its_range_keeps_a_gradient(push):
     action, size = np.zeros((1, decoder.size)), decoder.balance.shape[1]
     named = decoder.wishes.named(action)
     named.power[:], named.pick_up[:], named.shift[:] = push, push, push
-    inputs = decoder.decode(seen, action).inputs
+    inputs = np.hstack([decoder.features.read(seen), action])
     by_logits = np.zeros((1, decoder.wishes.tape.size))
     by_logits[:, 2 * size : 3 * size] = 1
     by_action = decoder.wishes.tape.pull_back(inputs, 6, by_logits)[:, decoder.features.width :]

@@ -98,11 +98,12 @@ class Simulator:
         features, decoded = [], []
 
         def explore(observation: Observation) -> Decision:
-            features.append(self.decoder.features(observation))
+            step, readings = observation.step, self.decoder.features.read(observation)
+            features.append(self.decoder.features.tape(readings, step))
             values = features[-1].astype(shard.weights[0].dtype)
             for number, layer in enumerate(shard.weights):
                 values = (np.tanh(values) if number else values) @ layer[:, :-1].T + layer[:, -1]
-            decoded.append(self.decoder.decode(observation, values + shard.noise[observation.step]))
+            decoded.append(self.decoder.decode(observation, readings, values + shard.noise[step]))
             return Decision(decoded[-1].command)
 
         return _Record(rollout(self.plant, explore, shard.scenarios), features, decoded)
