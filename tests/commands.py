@@ -17,7 +17,8 @@ DEADLINE = 600  # seconds; it only ends a test that hangs
 # Two trials on a short day, and little else.
 SMALL = ["+feeder=36", "sweep=smoke", "feeder.steps=6", "algo.episodes=8", "sweep.test_episodes=2"]
 SMALL += ["cluster.cpus=1"]  # each further Ray worker costs seconds of imports
-LONG = [*SMALL, "algo.iterations=8", "algo.report_every=2"]
+LONG = [*SMALL, "algo.iterations=8", "algo.report_every=2", "algo.plans=0"]
+LONG += ["algo.episodes=288"]  # two shards, so that a second worker has its own
 
 
 class Process:

@@ -109,3 +109,11 @@ def test_any_commands_keep_energy_balanced_and_stores_in_range(name, seed, scale
     assert ((energy > ess.energy_min_kwh - 1e-6) & (energy < ess.energy_max_kwh + 1e-6)).all()
     assert (p_kw[..., units.renewables] <= scenarios.actual_kw.swapaxes(0, 1)).all()
     assert not p_kw[~scenarios.online.swapaxes(0, 1)].any()
+
+
+def test_a_violations_depth_is_its_excess_and_a_blackout_is_deepest():
+    response, _, _ = respond([0] * 6, 0.2)
+    assert response.outcome.depth[0] == pytest.approx(response.applied.p_kw[0, 0] / 25 - 1)
+    assert respond([0] * 6, 0.05)[0].outcome.depth[0] == 0
+    assert respond([0] * 6, 1.0)[0].outcome.depth[0] <= 9
+    assert respond([0] * 6, 1.0, make_plant("36", load_scale=500))[0].outcome.depth[0] == 10

@@ -1,13 +1,11 @@
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandapower
 import pytest
 
-from envs.arrays import take
-from envs.flow.power_flow import Demand, LocalPowerFlow, Seeds, solve_substation_fed
+from envs.flow.power_flow import Demand, solve_substation_fed
 from envs.readers import read_network
 from envs.simulation.signals import Command, net_demand
 from tests.feeders import bundled_plant
@@ -23,15 +21,6 @@ def random_demand(feeder, count, seed=0):
         rng.uniform(0.2, 0.7, (count, len(units))) * units.q_max_kvar,
     )
     return net_demand(feeder, 0, command)
-
-
-def with_shunts_and_taps(feeder):
-    rng, network = np.random.default_rng(1), feeder.network
-    count = len(network.buses)
-    ratio = np.ones(count)
-    ratio[[2, count // 2]] = 1.02**2, 0.99**2
-    shunts = {"shunt_kw": rng.uniform(0, 1, count), "shunt_kvar": rng.uniform(-2, 6, count)}
-    return replace(feeder, network=replace(network, squared_ratio=ratio, **shunts))
 
 
 @pytest.mark.parametrize("name", ["ieee37", "case141", "case33bw"])
@@ -69,51 +58,3 @@ def test_islanded_solution_replays_in_pandapower(name):
     assert 1000 * net.res_ext_grid.q_mvar[0] == pytest.approx(flow.droop_kvar[0, 0], abs=1e-2)
     rated_q = feeder.turbines.q_max_kvar[droop.units]
     np.testing.assert_allclose(voltage[buses], 1 - 0.05 * flow.droop_kvar[0] / rated_q, atol=1e-7)
-
-
-@pytest.mark.parametrize("name", ["141", "33"])
-def test_adjoint_matches_finite_differences(name):
-    feeder, rng = with_shunts_and_taps(bundled_plant(name).feeder), np.random.default_rng(2)
-    solver, demand = LocalPowerFlow(feeder, tolerance=1e-12), random_demand(feeder, 40)
-    online = np.ones((40, len(feeder.droop.units)), bool)
-    online[::3, 1:] = False
-    flow = solver.solve(demand, online)
-    scales = (1, 1, 1e-3, 1e-3)
-    seeds = Seeds(
-        *(s * rng.normal(size=z.shape) for s, z in zip(scales, Seeds.zeros(flow), strict=True))
-    )
-
-    def scalar(change):
-        at = solver.solve(Demand(demand.kw + change[0], demand.kvar + change[1]), online)
-        by_bus = (
-            at.voltage_pu * seeds[0]
-            + (at.loading * seeds[1]).sum(1, keepdims=True) / at.voltage_pu.shape[1]
-        )
-        return by_bus.sum(1) + at.droop_kw * seeds[2] + (at.droop_kvar * seeds[3]).sum(1)
-
-    change = rng.normal(0, 0.01, (2, *demand.kw.shape))
-    gradient = solver.adjoint(flow, online, seeds)
-    assert flow.converged.all()
-    np.testing.assert_allclose(
-        (np.array(gradient) * change).sum(axis=(0, 2)),
-        (scalar(change) - scalar(-change)) / 2,
-        rtol=1e-5,
-        atol=1e-10,
-    )
-
-
-def test_a_hopeless_scenario_neither_raises_nor_disturbs_its_batch():
-    plant = bundled_plant("141")
-    demand, online = random_demand(plant.feeder, 70), np.ones((70, 2), bool)
-    demand.kw[3] *= 1000
-    online[5] = False
-    flow = plant.power_flow.solve(demand, online)
-    assert np.flatnonzero(~flow.converged).tolist() == [3, 5]
-    assert not any(field[[3, 5]].any() for field in flow)
-    for row in (0, 4, 69):
-        alone = plant.power_flow.solve(take(demand, [row]), online[[row]])
-        np.testing.assert_array_equal(alone.voltage_pu[0], flow.voltage_pu[row])
-    seeds = Seeds.zeros(flow)._replace(droop_kw=np.ones(70))
-    gradient = plant.power_flow.adjoint(flow, online, seeds)
-    assert np.isfinite(gradient).all()
-    assert not gradient.kw[[3, 5]].any()

@@ -81,7 +81,7 @@ def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
     assert {each.info.status for each in runs(tmp_path)} == {"KILLED"}
 
     refused = run(tmp_path, "sweep", *sweep[1:], "resume=true", "algo.damping=0.2", code=2)
-    assert "algo.damping was 0.1 and is now 0.2" in refused
+    assert "algo.damping was 0.02 and is now 0.2" in refused
     assert "Add resume=true" in run(tmp_path, "sweep", *sweep[1:], code=2)
 
     gate.open(0, 2)

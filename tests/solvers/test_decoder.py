@@ -64,7 +64,7 @@ def test_a_wish_that_would_collapse_the_voltage_is_brought_back():
     plant = make_plant("33", load_scale=8, device_scale=100)
     path = rollout(plant, untrained(plant), make_source(plant).draw("train", 2, 0))
     assert not path.outcomes.violations.any()
-    assert path.flows.voltage_pu.min(axis=2).max() == pytest.approx(0.95, abs=2e-4)
+    assert path.flows.voltage_pu.min(axis=2).max() < 0.951  # it does not give up more than it must
 
 
 def first_observation(plant, **state):

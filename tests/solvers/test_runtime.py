@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from envs.errors import InputError
 from envs.simulation.rollout import rollout
 from solvers.learning.learner import Training
-from solvers.policies.policy import load_policy, save_policy
+from solvers.policies.policy import Layer, Policy, load_policy, save_policy
+from solvers.policies.version_1.decode import Decoder as FirstDecoder
 from solvers.runtime import Runtime, UnusualInputWarning
 from solvers.safety import with_safety_filter
 from tests.feeders import bundled_plant, make_plant, make_source
@@ -120,7 +121,9 @@ def test_decisions_match_the_torch_forward_pass(tmp_path, outages):
 
 def test_the_filter_is_on_by_default_and_is_that_of_evaluation():
     plant = bundled_plant("33")
-    policy = cpo_learner(plant, iterations=0).policy()
+    first = FirstDecoder(plant)  # it knows nothing of voltages
+    zero = Layer(np.zeros((first.size, first.features.size)), np.zeros(first.size))
+    policy = Policy("cpo", plant.feeder, (zero,), format_version=1)
     day = make_source(plant).draw("validation", 1, 0)
     bare = run_day(Runtime(policy, safety_filter=False), day)
     assert not all(decision.safe for decision in bare)
@@ -308,7 +311,7 @@ def with_description(**changes):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("policy.json", with_description(format_version=2), "format version 2.*Upgrade"),
+        ("policy.json", with_description(format_version=3), "format version 3.*Upgrade"),
         ("policy.json", with_description(format_version="1"), "policy.json cannot be read"),
         ("policy.json", with_description(sha256=None), "fail their checksum"),
         ("policy.json", lambda content: content.replace(b"930.0", b"931.0"), "checksum"),

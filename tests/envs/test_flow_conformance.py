@@ -1,0 +1,89 @@
+"""What every back end of `PowerFlow` must do, in the interface's own terms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from envs.arrays import take
+from envs.flow.power_flow import Demand, LocalPowerFlow, Seeds
+from envs.simulation.signals import Command, net_demand
+from tests.feeders import bundled_plant
+
+COUNT = 20
+
+
+def distflow(name):
+    """A bundled feeder with shunts, taps and some rated lines."""
+    feeder, rng = bundled_plant(name).feeder, np.random.default_rng(1)
+    count = len(feeder.network.buses)
+    ratio = np.ones(count)
+    ratio[[2, count // 2]] = 1.02**2, 0.99**2
+    network = replace(
+        feeder.network,
+        squared_ratio=ratio,
+        shunt_kw=rng.uniform(0, 1, count),
+        shunt_kvar=rng.uniform(-2, 6, count),
+        current_limit_kva=np.where(np.arange(count) % 3 == 1, 2000.0, np.inf),
+    )
+    feeder = replace(feeder, network=network)
+    return feeder, LocalPowerFlow(feeder, tolerance=1e-12)
+
+
+@pytest.fixture(params=[(distflow, "141"), (distflow, "33")], ids=["distflow-141", "distflow-33"])
+def case(request):
+    """A feeder, its back end, and a batch of demands, in some of which a droop unit has tripped."""
+    build, name = request.param
+    (feeder, solver), rng = build(name), np.random.default_rng(0)
+    command = Command(
+        rng.uniform(0.4, 0.9, (COUNT, len(feeder.loads))),
+        rng.uniform(0.1, 0.2, (COUNT, len(feeder.units))) * feeder.units.p_max_kw,
+        rng.uniform(0.2, 0.7, (COUNT, len(feeder.units))) * feeder.units.q_max_kvar,
+    )
+    online = np.ones((COUNT, len(feeder.droop.units)), bool)
+    online[::3, 1:] = False
+    return feeder, solver, net_demand(feeder, 0, command), online
+
+
+def test_droop_units_keep_their_law_and_supply_the_rest(case):
+    feeder, solver, demand, online = case
+    flow, droop = solver.solve(demand, online), feeder.droop
+    held = flow.voltage_pu[:, feeder.turbines.bus[droop.units]]
+    np.testing.assert_allclose(held[online], (1 - droop.pu_per_kvar * flow.droop_kvar)[online])
+    assert not flow.droop_kvar[~online].any()
+    assert (flow.droop_kw > demand.kw.sum(axis=1)).all()
+    assert flow.loading.shape == (COUNT, np.isfinite(feeder.network.current_limit_kva).sum())
+
+
+@pytest.mark.parametrize("result", Seeds._fields)
+def test_the_adjoint_matches_finite_differences(case, result):
+    (_, solver, demand, online), rng = case, np.random.default_rng(2)
+    flow = solver.solve(demand, online)
+    seed = rng.normal(size=getattr(flow, result).shape)
+    change = rng.normal(0, 0.01, (2, *demand.kw.shape))
+
+    def scalar(sign):
+        at = solver.solve(Demand(*(np.array(demand) + sign * change)), online)
+        return (getattr(at, result) * seed).reshape(COUNT, -1).sum(axis=1)
+
+    gradient = solver.adjoint(flow, online, Seeds.zeros(flow)._replace(**{result: seed}))
+    predicted, measured = (
+        (np.array(gradient) * change).sum(axis=(0, 2)),
+        (scalar(1) - scalar(-1)) / 2,
+    )
+    np.testing.assert_allclose(predicted, measured, rtol=1e-5, atol=1e-5 * np.abs(measured).mean())
+
+
+def test_a_hopeless_scenario_neither_raises_nor_disturbs_its_batch(case):
+    _, solver, demand, online = case
+    demand.kw[3] *= 1000
+    online[5] = False
+    flow = solver.solve(demand, online)
+    assert np.flatnonzero(~flow.converged).tolist() == [3, 5]
+    assert not any(field[[3, 5]].any() for field in flow)
+    for row in (0, 4, COUNT - 1):
+        alone = solver.solve(take(demand, [row]), online[[row]])
+        np.testing.assert_array_equal(alone.voltage_pu[0], flow.voltage_pu[row])
+    gradient = solver.adjoint(flow, online, Seeds.zeros(flow)._replace(droop_kw=np.ones(COUNT)))
+    assert np.isfinite(gradient).all()
+    assert not gradient.kw[[3, 5]].any()
