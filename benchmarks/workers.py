@@ -31,7 +31,7 @@ def _trial(folder: str, arguments: Sequence[str], workers: int) -> tuple[float, 
 
 def measure() -> dict[str, float]:
     """The time up to the first report is left out: it loads libraries and traces the decoder."""
-    figures = {}
+    figures: dict[str, float] = {}
     for feeder, iterations, counts in (("141_priority", 50, (0, 1)), ("1197", 20, (1, 2))):
         arguments = [
             *feeder_arguments(feeder),

@@ -155,11 +155,12 @@ def test_help_is_ours_and_loads_nothing_heavy(command):
 
 
 def test_the_default_grid_and_what_the_command_line_does_to_it():
-    assert Search(config()).size == 3 * 3 * 2
+    assert Search(config()).size == 3 * 3
+    assert Search(config("sweep.space.seed=[0,1]")).size == 3 * 3 * 2
     assert list(Search(config("algo.gamma=0.9", "seed=4")).space) == ["algo.trust_region"]
     search = Search(config("sweep.space.algo.gamma=[1,0.5]", "sweep.space.feeder.leeway=[0,0.1]"))
     last = trial_config(config(), search.propose(search.size - 1, []))
-    assert (search.size, last.algo.gamma, last.feeder.leeway, last.seed) == (24, 0.5, 0.1, 1)
+    assert (search.size, last.algo.gamma, last.feeder.leeway, last.seed) == (12, 0.5, 0.1, 0)
 
 
 def test_a_range_and_a_list_replace_each_other_on_the_command_line():
@@ -177,7 +178,7 @@ def test_random_search_repeats_and_optuna_learns():
     )
     drawn = [random.propose(number, []) for number in range(40)]
     assert drawn[7] == random.propose(7, []) != drawn[8]
-    assert all(3 <= each["algo.trust_region"] <= 300 for each in drawn)
+    assert all(30 <= each["algo.trust_region"] <= 3000 for each in drawn)
     finished = [(each, -abs(each["algo.momentum"] - 0.2)) for each in drawn]
     misses = [abs(optuna.propose(40 + n, finished)["algo.momentum"] - 0.2) for n in range(10)]
     assert sum(misses) / 10 < 0.5 * sum(-objective for _, objective in finished) / 40

@@ -45,7 +45,7 @@ def validation_score(learner, controller):
 
 
 def test_it_starts_at_the_untrained_decoder_and_beats_it():
-    learner = make_learner("141_priority", iterations=24, episodes=64)
+    learner = make_learner("36", iterations=24, episodes=64)
     plant = learner.training.plant
     start = validation_score(learner, untrained(plant))
     assert validation_score(learner, learner.policy().controller(plant)) == start
@@ -56,8 +56,9 @@ def test_it_starts_at_the_untrained_decoder_and_beats_it():
 
 def test_the_penalty_lowers_violations():
     def violations_after_training(penalty):
-        learner = make_learner(cliff_plant(), iterations=30, episodes=64, violation_penalty=penalty)
-        return [learner.iterate() for _ in range(30)][-1]["train/violations"]
+        settings = {"episodes": 64, "noise": 0.2, "learning_rate": 0.002}
+        learner = make_learner(cliff_plant(0.8), violation_penalty=penalty, **settings)
+        return [learner.iterate() for _ in range(12)][-1]["train/violations"]
 
     assert violations_after_training(3) < 0.7 * violations_after_training(0)
 

@@ -97,11 +97,11 @@ def random_plant(seed):
     return _on_network(template, network, loads, rng.integers(count, size=len(template.units)))
 
 
-def cliff_plant(**changes):
+def cliff_plant(after=0.3, **changes):
     """Demand falls faster than the turbine can, so serving it all before breaks the ramp."""
     turbines = [{"bus": 702, "droop": True, "fuel": 5000, "ramp_up_kw_per_h": 250}]
     feeder = two_bus_plant(200, turbines=turbines, steps=8, **changes).feeder
-    profile = np.where(np.arange(8) < 5, 1.0, 0.3)[:, None]
+    profile = np.where(np.arange(8) < 5, 1.0, after)[:, None]
     loads = feeder.loads
     loads = replace(
         loads, demand_kw=loads.demand_kw * profile, demand_kvar=loads.demand_kvar * profile

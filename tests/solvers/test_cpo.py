@@ -21,6 +21,7 @@ from solvers.policies.decoded_policy import untrained
 from solvers.policies.decoder import MARGIN, decoder_for
 from solvers.policies.policy import load_policy
 from tests.feeders import awkward_plant, bundled_plant, make_plant, make_source
+from tests.microgrids import microgrid
 from tests.solvers.small_feeders import cliff_plant
 
 
@@ -268,3 +269,17 @@ def test_a_restored_learner_goes_on_exactly_and_seeds_differ():
     assert other.iterate() != learner("36", 0, episodes=4).iterate()
     warm = learner("36", 5, start=first.policy())
     torch.testing.assert_close(warm.weights, first.weights)
+
+
+def test_only_measured_weather_trains_with_larger_errors():
+    synthetic = learner("36")
+    expected = synthetic.training.source.draw("train", 32, 0)
+    np.testing.assert_array_equal(synthetic.episodes()[0].actual_kw, expected.actual_kw)
+
+    plant, source = microgrid(6)
+    ours = CpoLearner(CpoSettings(), Training(plant, source, 0)).episodes()[0]
+    measured = source.draw("train", 32, 0)
+    np.testing.assert_array_equal(ours.forecast_kw, measured.forecast_kw)
+    before, after = (np.abs(s.actual_kw - s.forecast_kw).sum(axis=(1, 2)) for s in (measured, ours))
+    assert ((before <= after) & (after <= 2 * before)).all()
+    assert 8 < (after > before).sum() < 24

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from envs.arrays import Array
+from envs.scenarios.measured import MeasuredWeather
 from envs.scenarios.source import Scenarios
 from solvers.learning import network
 from solvers.learning.cpo import fisher
@@ -90,9 +91,15 @@ class CpoLearner:
 
     def episodes(self) -> tuple[Scenarios, Array]:
         """Draw this update's scenarios, and the noise on their actions."""
-        settings, seed = self.settings, self.training.seed
+        settings, seed, feeder = self.settings, self.training.seed, self.training.plant.feeder
         scenarios = self.training.source.draw("train", settings.episodes, seed, self.update)
-        shape = (self.training.plant.feeder.rules.steps, settings.episodes, self.decoder.size)
+        shape = (feeder.rules.steps, settings.episodes, self.decoder.size)
+        if isinstance(self.training.source.weather, MeasuredWeather):
+            rng, rating_kw = (
+                np.random.default_rng([self.update, 7, seed]),
+                feeder.renewables.p_max_kw,
+            )
+            scenarios = with_larger_errors(scenarios, rating_kw, rng)
         normal = np.random.default_rng([seed, self.update]).standard_normal(shape, np.float32)
         noise = self.noise * self._tensor(normal) @ self.widths.matrix
         return scenarios, noise.numpy(force=True)
@@ -171,6 +178,21 @@ class CpoLearner:
         self.fisher = fisher.Fisher(group("inputs"), group("outputs"))
         self.spread, *widths = group("gaussian")
         self.widths = fisher.Widths(*widths)
+
+
+def with_larger_errors(
+    scenarios: Scenarios, rating_kw: Array, rng: np.random.Generator
+) -> Scenarios:
+    """Stretch the forecast's errors, by up to two, in half of the episodes.
+
+    A record of a few hundred days holds few of the worst ones. Trained on it alone, a policy keeps
+    just the reserve that those need, and sheds its best loads on the next day that is worse.
+    """
+    count, error_kw = scenarios.size, scenarios.actual_kw - scenarios.forecast_kw
+    more = np.where(rng.random(count) < 0.5, rng.random(count), 0)[:, None, None]
+    return scenarios._replace(
+        actual_kw=np.clip(scenarios.actual_kw + more * error_kw, 0, rating_kw)
+    )
 
 
 def is_acceptable(before: Batch, after: Batch) -> bool:
