@@ -57,7 +57,8 @@ def test_it_starts_at_the_untrained_decoder_and_beats_it():
 def test_the_penalty_lowers_violations():
     def violations_after_training(penalty):
         settings = {"episodes": 64, "noise": 0.2, "learning_rate": 0.002}
-        learner = make_learner(cliff_plant(0.8), violation_penalty=penalty, **settings)
+        # Spread evenly, this fuel puts the turbine just beyond what its ramp allows.
+        learner = make_learner(cliff_plant(0.5, fuel=480), violation_penalty=penalty, **settings)
         return [learner.iterate() for _ in range(12)][-1]["train/violations"]
 
     assert violations_after_training(3) < 0.7 * violations_after_training(0)

@@ -97,9 +97,9 @@ def random_plant(seed):
     return _on_network(template, network, loads, rng.integers(count, size=len(template.units)))
 
 
-def cliff_plant(after=0.3, **changes):
+def cliff_plant(after=0.3, fuel=5000, **changes):
     """Demand falls faster than the turbine can, so serving it all before breaks the ramp."""
-    turbines = [{"bus": 702, "droop": True, "fuel": 5000, "ramp_up_kw_per_h": 250}]
+    turbines = [{"bus": 702, "droop": True, "fuel": fuel, "ramp_up_kw_per_h": 250}]
     feeder = two_bus_plant(200, turbines=turbines, steps=8, **changes).feeder
     profile = np.where(np.arange(8) < 5, 1.0, after)[:, None]
     loads = feeder.loads
