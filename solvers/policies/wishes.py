@@ -111,10 +111,8 @@ class Wishes:
         to_pick = TRUST + trust + action.tier_trust[:, :, None]
         to_hold = HOLD_TRUST + trust + action.hold_trust[:, :, None]
         supply, later = features.supply(seen, stores, ahead), features.expected(seen, ahead)
-        picked, unstored = (
-            supply + to_pick * later,
-            features.unstored(seen, ahead) + to_pick * later,
-        )
+        picked = supply + to_pick * later
+        unstored = features.unstored(seen, ahead) + to_pick * later
         firm_kw = features.firm_kw(seen, stores, ahead)[:, None]
         spare = tiers.spare(ahead, supply + to_hold * later)
 

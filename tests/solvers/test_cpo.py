@@ -283,3 +283,21 @@ def test_only_measured_weather_trains_with_larger_errors():
     before, after = (np.abs(s.actual_kw - s.forecast_kw).sum(axis=(1, 2)) for s in (measured, ours))
     assert ((before <= after) & (after <= 2 * before)).all()
     assert 8 < (after > before).sum() < 24
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"steps": 1},
+        {"steps": 4, "leeway": 0, "shed_penalty": 0},
+        {"steps": 4, "leeway": 1, "priority_cycle": [0, 0.1, 1000]},
+        {"steps": 4, "step_hours": 12, "turbines": [{"bus": 702, "droop": True, "fuel": 0}]},
+        {"steps": 4, "storage": [{"bus": 704, "q_max_kvar": 0, "energy_start_kwh": 30}]},
+    ],
+)
+def test_feeders_at_the_edges_of_their_settings_train(changes):
+    trained = learner(make_plant("36", **changes), iterations=3, episodes=4, plans=1)
+    assert all(np.isfinite(list(trained.iterate().values())).all() for _ in range(3))
+    episodes = validation(trained)
+    assert not episodes.violations.any()
+    assert (episodes.score > 0).all()
