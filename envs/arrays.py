@@ -1,6 +1,7 @@
 """Array types, and row-wise operations on named tuples of batched arrays."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +12,11 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 Batch = TypeVar("Batch", bound=tuple[Any, ...])
+
+
+def split_columns(values: Array, widths: Sequence[int]) -> list[Array]:
+    """Return views of the leading columns, in groups of these widths."""
+    return [values[:, start:end] for start, end in pairwise(accumulate(widths, initial=0))]
 
 
 def take(batch: Batch, rows: Any) -> Batch:

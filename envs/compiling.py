@@ -1,9 +1,11 @@
-"""The one way to compile a kernel with numba."""
+"""The one way to compile a kernel with numba, and the inner product that kernels share."""
 
 from collections.abc import Callable
 from typing import Any
 
 from numba import njit
+
+from envs.arrays import Array
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -20,3 +22,12 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return njit(**options)(function)
 
     return decorate
+
+
+@compiled(fastmath={"contract", "reassoc"})
+def dot(first: Array, second: Array) -> float:
+    """Return the inner product. On short vectors, a call to BLAS costs more than this loop."""
+    total = 0.0
+    for j in range(len(first)):
+        total += first[j] * second[j]
+    return total

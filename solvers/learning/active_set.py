@@ -7,7 +7,7 @@ Zeros are skipped, so it is fastest with the variables that couple to few others
 import numpy as np
 
 from envs.arrays import Array, Indices
-from envs.compiling import compiled
+from envs.compiling import compiled, dot
 
 kernel = compiled(error_model="numpy", fastmath={"contract", "reassoc"})
 ROUNDING = 1e-14
@@ -98,7 +98,7 @@ def _release(factor: Array, free: Indices, size: int, row: Array, ridge: float, 
     _solve_lower(factor, column)
     for k in range(size):
         factor[k, size] = column[k]
-    factor[size, size] = np.sqrt(max(row[index] - _dot(column, column), 0.0) + ridge)
+    factor[size, size] = np.sqrt(max(row[index] - dot(column, column), 0.0) + ridge)
     free[size] = index
     return size + 1
 
@@ -133,12 +133,4 @@ def _solve_lower(factor: Array, values: Array) -> None:
 @kernel
 def _solve_upper(factor: Array, values: Array) -> None:
     for k in range(len(values) - 1, -1, -1):
-        values[k] = (values[k] - _dot(values[k + 1 :], factor[k, k + 1 :])) / factor[k, k]
-
-
-@kernel
-def _dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for j in range(len(first)):
-        total += first[j] * second[j]
-    return total
+        values[k] = (values[k] - dot(values[k + 1 :], factor[k, k + 1 :])) / factor[k, k]

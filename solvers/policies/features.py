@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, stack
+from envs.arrays import Array, split_columns, stack
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Observation, State
 from envs.simulation.window import in_step, sharing, turbine_window_kw
@@ -62,8 +62,8 @@ class Features:
         widths = [len(mt), len(mt), len(feeder.storage), len(loads)]
         self.state_size = sum(widths)
         widths += [len(feeder.renewables)] * 2 + [len(units), tiers.SPANS, tiers.SPANS]
-        self._splits = np.cumsum(widths).tolist()
-        self.width = self._splits[-1] + self._ahead[0].shape[1] - 2 * tiers.SPANS
+        self._widths = [*widths, self._ahead[0].shape[1] - 2 * tiers.SPANS]
+        self.width = sum(self._widths)
         calendar = _calendar(feeder)
         self.tape = Tape(self._inputs, self.width, [calendar, *self.spans])
         self.size = self.tape.size
@@ -81,8 +81,7 @@ class Features:
 
     def named(self, readings: Array) -> Readings:
         """Undo `read`."""
-        starts, ends = [0, *self._splits], [*self._splits, self.width]
-        parts = [readings[:, start:end] for start, end in zip(starts, ends, strict=True)]
+        parts = split_columns(readings, self._widths)
         return Readings(State(*parts[:4]), *parts[4:])
 
     def stores(self, seen: Readings, ahead: tiers.Spans) -> Stores:

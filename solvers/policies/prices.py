@@ -9,7 +9,7 @@ price, so that prices exist even where the limits cannot all be kept.
 import numpy as np
 
 from envs.arrays import Array, Indices, Mask
-from envs.compiling import compiled
+from envs.compiling import compiled, dot
 
 KEPT_GAIN = 0.5  # a load below its floor yields to a price this much more slowly
 GIVE, BALANCE_GIVE = 1e-11, 1e-14  # of the feeder's typical power, per unit of price
@@ -43,14 +43,6 @@ def _respond(wishes: Array, gain: Array, slopes: Array, prices: Array, response:
         part = _sigmoid(kept[i] + KEPT_GAIN * shift[i])
         x[i] -= low[i] * (1 - part)
         yielding[i] += KEPT_GAIN * gain[i] * low[i] * part * (1 - part)
-
-
-@kernel
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
 
 
 @kernel
@@ -127,7 +119,7 @@ def settle(
         for _ in range(MAX_STEPS):
             error, largest = 0.0, 0.0
             for k in live:
-                excess[k] = _dot(slopes[k], x) - bounds[k] - _give(k, scale_kw) * prices[k]
+                excess[k] = dot(slopes[k], x) - bounds[k] - _give(k, scale_kw) * prices[k]
                 signed[k] = k > 0 and prices[k] == 0
                 free[k] = not signed[k] or excess[k] > 0
                 error, largest = max(error, abs(excess[k]) * free[k]), max(largest, abs(prices[k]))
@@ -137,7 +129,7 @@ def settle(
             _solve_signed(matrix, excess, free, signed, step)
 
             # Search for about where the dual stops rising, short of a negative price.
-            rise, longest, blocker, length = _dot(step, excess), np.inf, 0, 1.0
+            rise, longest, blocker, length = dot(step, excess), np.inf, 0, 1.0
             for k in live:
                 start[k] = prices[k]
                 length = min(length, (4 + 2 * largest) / (abs(step[k]) + 1e-300))
@@ -154,7 +146,7 @@ def settle(
                 slope = 0.0
                 for k in live:
                     slope += step[k] * (
-                        _dot(slopes[k], x) - bounds[k] - _give(k, scale_kw) * prices[k]
+                        dot(slopes[k], x) - bounds[k] - _give(k, scale_kw) * prices[k]
                     )
                 if -0.2 * rise <= slope <= 0.3 * rise or (slope > 0 and length == longest):
                     break

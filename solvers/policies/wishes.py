@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array
+from envs.arrays import Array, split_columns
 from solvers.autodiff.tape import Tape
 from solvers.policies import tiers
 from solvers.policies.features import Features, Readings, Stores
@@ -71,8 +71,7 @@ class Wishes:
 
     def named(self, action: Array) -> Action:
         """Split actions of shape (scenarios, size) into views of their parts."""
-        ends = np.cumsum([len(part) for part in self._scale]).tolist()
-        return Action(*(action[:, a:b] for a, b in zip([0, *ends], ends, strict=False)))
+        return Action(*split_columns(action, [len(part) for part in self._scale]))
 
     def _wishes(self, inputs: Array, demand_kw: Array, demand_kvar: Array, *rows: Array) -> Array:
         features, feeder = self._features, self._features.feeder

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from envs.arrays import Array, Mask, merge_leading_axes
+from envs.arrays import Array, Mask, merge_leading_axes, split_columns
 from envs.flow.power_flow import Seeds
 from envs.scenarios.source import Scenarios
 from envs.simulation.limits import advance, score
@@ -143,8 +143,8 @@ class Simulator:
         """Map the state and the command that was applied to the next state and the score."""
         feeder = self.plant.feeder
         loads, units, turbines = len(feeder.loads), len(feeder.units), len(feeder.turbines)
-        ends = np.cumsum([turbines, turbines, len(feeder.storage), loads, loads, units, units])
-        parts = [inputs[:, start:end] for start, end in zip([0, *ends], ends, strict=False)]
+        widths = [turbines, turbines, len(feeder.storage), loads, loads, units, units]
+        parts = split_columns(inputs, widths)
         state, command = State(*parts[:4]), Command(*parts[4:])
         earned = score(feeder, demand_kw, state, command)[0]
         return np.concatenate([*advance(feeder, state, command), earned[:, None]], axis=1)
