@@ -1,6 +1,8 @@
 """A seeded generator of ordinary microgrids: `python -m benchmarks.microgrids FOLDER SEED...`.
 
-Seeds below 100 are for tuning. Seeds from 1000 are for reporting, so tune nothing on them.
+Seeds below 1000 are for tuning. Seeds from 1000 are for reporting, so tune nothing on them. The
+seeds 100 to 999 and those from 2000 have forming batteries, sets that start and stop, uncertain
+demand and storms at any hour; the others have the paper's devices.
 """
 
 import argparse
@@ -31,6 +33,8 @@ class Kind:
     voltage_drop: Range = (0.015, 0.035)  # p.u., with the peak demand fed from the plant
     ampacity: Range = NONE  # of the thin lines, as a part of their peak current
     backup: Range = NONE  # a set without droop
+    forming_battery: bool = False
+    switched_sets: int = 0  # that share `diesel`, each with a minimum load and idle fuel
 
 
 KINDS = (
@@ -41,6 +45,25 @@ KINDS = (
     Kind("thin lines", (1, 1.2), (0.8, 1), (0.1, 0.3), (0.1, 0.4), (0.1, 0.3), ampacity=(0.3, 0.5)),
     Kind("scarce fuel", (0.5, 0.9), (0.12, 0.3), battery=(0.1, 0.25), solar=(0.1, 0.4)),
 )
+FORMING_KINDS = (
+    Kind("solar and battery", NONE, NONE, (0.7, 1.2), solar=(1.5, 3), forming_battery=True),
+    Kind("solar, battery and set", (0.4, 0.9), (0.15, 0.45), (0.5, 0.9), (1, 2.5),
+         forming_battery=True, switched_sets=1),
+    Kind("diesel plant", (1, 1.3), (0.55, 1.1), (0.05, 0.25), (0.1, 0.6), switched_sets=2),
+    Kind("wind, solar and battery", NONE, NONE, (0.6, 1.1), (0.5, 1.2), (0.6, 1.3),
+         forming_battery=True),
+    Kind("wind, battery and two sets", (0.6, 1), (0.25, 0.6), (0.3, 0.6), wind=(0.6, 1.3),
+         forming_battery=True, switched_sets=2),
+    Kind("one set with solar", (0.6, 0.9), (0.5, 0.9), (0.2, 0.5), (0.4, 1), switched_sets=1),
+)  # fmt: skip
+# The places in a cycle of 12 seeds that have each trait.
+FORMING_TRAITS = {
+    "any hour": (0, 1, 5, 8, 9, 10),
+    "uncertain demand": (0, 2, 3, 4, 7, 8, 11),
+    "outages": (4, 7),
+    "slow ramps": (8, 10),
+    "no storage": (2,),
+}
 # The places in a cycle of 18 seeds that have each trait.
 CYCLE = 18
 TRAITS = {
@@ -77,6 +100,10 @@ class Grid(NamedTuple):
 
 def kind_and_traits(seed: int) -> tuple[Kind, list[str]]:
     """Return what a seed stands for. Each cycle of seeds pairs kinds and traits anew."""
+    if 100 <= seed < 1000 or seed >= 2000:
+        place = seed % 100 % 12
+        traits = [trait for trait, places in FORMING_TRAITS.items() if place in places]
+        return FORMING_KINDS[place % len(FORMING_KINDS)], traits
     cycle, place = divmod(seed, CYCLE)
     traits = [trait for trait, places in TRAITS.items() if place in places]
     # The last two kinds swap only with each other: scarce Q would keep their limits from binding.
@@ -93,6 +120,8 @@ def write_microgrid(seed: int, folder: Path) -> str:
         steps, most_buses = 72, 10
     if "15-minute steps" in traits:
         steps, step_hours, start_hour, most_buses = 48, 0.25, int(rng.integers(6, 12)), 12
+    if "any hour" in traits:
+        start_hour = 0  # of the profile
     if kind.solar == kind.wind == NONE and rng.random() < 0.5:
         kind = replace(kind, wind=(0.05, 0.15))
 
@@ -111,11 +140,14 @@ def write_microgrid(seed: int, folder: Path) -> str:
     (folder / "feeder.yaml").write_text(text)
     arguments = ["+feeder=feeder.yaml"]
     # The default synthetic scenario blows day and night, so it can stand for wind alone.
-    if kind.solar != NONE or (kind.wind != NONE and rng.random() < 0.6):
+    if kind.solar != NONE or (kind.wind != NONE and rng.random() < 0.6) or "any hour" in traits:
         write_weather(folder / "weather.csv", step_hours, rng)
         sites = ",".join(f"{unit['name']}:{unit['name']}" for unit in units["renewables"])
         arguments += ["scenario=measured", "scenario.file=weather.csv"]
-        arguments += [f"scenario.start_hour={start_hour}", f"+scenario.sites={{{sites}}}"]
+        arguments += [f"scenario.start_hour={start_hour}"] * ("any hour" not in traits)
+        arguments.append(f"+scenario.sites={{{sites}}}")
+    if "uncertain demand" in traits:
+        arguments.append(f"scenario.demand_error={rng.uniform(0.05, 0.15):.2f}")
     if "outages" in traits:
         arguments.append("scenario.outages=[{probability:0.5}]")
     (folder / "args.txt").write_text(" ".join(arguments) + "\n")
@@ -185,9 +217,16 @@ def _units(
     if "two droop sets" in traits:
         share = rng.uniform(0.25, 0.5)
         sets = [("b0", (1 - share) * diesel_kw, True), (place(), share * diesel_kw, True)]
-    if kind.backup != NONE or "outages" in traits:
+    if kind.switched_sets == 2:
+        share = rng.uniform(0.3, 0.5)
+        sets = [("b0", (1 - share) * diesel_kw, True), ("b0", share * diesel_kw, True)]
+    if kind.diesel == NONE:
+        sets = []
+    elif kind.backup != NONE or ("outages" in traits and not kind.switched_sets):
         sets.append((place(), rating_kw(max(kind.backup, (0.1, 0.2))), False))
     ramp_per_h = rng.uniform(0.12, 0.3) if "slow ramps" in traits else rng.uniform(4, 10)
+    if kind.switched_sets and "slow ramps" in traits:
+        ramp_per_h *= 2
     droop_pu, cost = rng.uniform(0.02, 0.04), rng.uniform(0.2, 0.5)
     turbines = [
         {"bus": bus, "droop": droop}
@@ -204,11 +243,15 @@ def _units(
         for bus, kw, droop in sets
     ]
 
+    for turbine in turbines[: kind.switched_sets]:
+        kw, least, idle = turbine["p_max_kw"], rng.uniform(0.25, 0.4), rng.uniform(0.08, 0.25)
+        turbine |= _rounded(p_min_kw=least * kw, idle_fuel_per_h=idle * FUEL_PER_KWH * kw)
+
     batteries = 0 if "no storage" in traits else int(rng.choice([1, 1, 2]))
     storage = []
     for _ in range(batteries):
         kw = rating_kw(kind.battery) / batteries
-        kwh = kw * rng.uniform(2, 5)
+        kwh = kw * rng.uniform(2, 5) * (1.5 if kind.diesel == NONE else 1)
         figures = _rounded(
             charge_max_kw=kw,
             discharge_max_kw=kw,
@@ -219,7 +262,8 @@ def _units(
             energy_max_kwh=kwh,
             energy_start_kwh=rng.uniform(0.4, 0.95) * kwh,
         )
-        storage.append({"bus": place()} | figures)
+        forming = {"droop": True} | _rounded(droop_pu=droop_pu) if kind.forming_battery else {}
+        storage.append({"bus": "b0" if forming and not storage else place()} | forming | figures)
 
     renewables = []
     for name, size in (("pv", kind.solar), ("wind", kind.wind)):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from envs.arrays import Array, Mask
+from envs.arrays import Array, Indices, Mask
 from envs.devices.base import Devices
 
 
@@ -27,6 +27,24 @@ class Loads(Devices):
         """`demand_kw` without the embedded generation."""
         return self.demand_kw * self.consumes
 
+    @cached_property
+    def peak(self) -> tuple[Array, Array]:
+        """Each load's kW and kvar at its own peak. A demand's level is a multiple of these."""
+        at = np.hypot(self.demand_kw, self.demand_kvar).argmax(axis=0), np.arange(len(self))
+        return self.demand_kw[at], self.demand_kvar[at]
+
+    @cached_property
+    def levels(self) -> Array:
+        """The feeder's own demand as levels, (steps, loads)."""
+        peak_kva = np.maximum(np.hypot(*self.peak), 1e-300)
+        return np.asarray(np.hypot(self.demand_kw, self.demand_kvar) / peak_kva)
+
+    def demand(self, step: int | slice | Indices, level: Array | None) -> tuple[Array, Array]:
+        """Return the kW and kvar at `level` or, if that is None, the feeder's own at `step`."""
+        if level is None:
+            return self.demand_kw[step], self.demand_kvar[step]
+        return level * self.peak[0], level * self.peak[1]
+
     def floor(self, last_pickup: Array, leeway: float) -> Array:
         """Return the least pickup that does not count as shedding."""
         return np.maximum(last_pickup - leeway, 0.0) * self.consumes
@@ -39,4 +57,4 @@ class Loads(Devices):
         self, demand_kw: Array, pickup: Array, dropped: Array, shed_penalty: float
     ) -> Array:
         """Return the worth of the load served, less the price of what was `dropped`."""
-        return (pickup - shed_penalty * dropped) @ (self.priority * self.consumes * demand_kw)
+        return ((pickup - shed_penalty * dropped) * demand_kw) @ (self.priority * self.consumes)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from envs.arrays import Array
+from envs.arrays import Array, Mask
 from envs.devices.base import Devices
 
 
@@ -20,6 +20,9 @@ class Storage(Devices):
     energy_min_kwh: Array
     energy_max_kwh: Array
     energy_start_kwh: Array
+    droop: Mask
+    droop_hz: Array
+    droop_pu: Array
 
     def reserve_kw(self, energy_kwh: Array, hours: float) -> Array:
         """Return the output that would empty each unit in one step."""

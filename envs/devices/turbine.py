@@ -1,11 +1,16 @@
-"""Turbines: ramps (5), fuel (6) and their cost in eq. (1)."""
+"""Turbines: ramps (5), fuel (6), starts and stops, and their cost in eq. (1)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from envs.arrays import Array, Mask
 from envs.devices.base import Devices
+
+FAR_KW = 1e30
+MOST_STEPS_TO_STOP = 100  # a slower set is taken to be stranded above this many ramps
+TRICKLE_KW = 1e-9  # the least output of a set that runs, so that its output tells whether it does
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,37 +28,94 @@ class Turbines(Devices):
     droop: Mask
     droop_hz: Array
     droop_pu: Array
+    p_min_kw: Array
+    idle_fuel_per_h: Array
+
+    @cached_property
+    def switched(self) -> Mask:
+        """True for the sets that start and stop. Any other turbine always runs, if only at zero."""
+        return np.asarray((self.p_min_kw > 0) | (self.idle_fuel_per_h > 0))
+
+    @cached_property
+    def any_switched(self) -> bool:
+        """Whether there is a set to start and stop."""
+        return bool(self.switched.any())
+
+    @cached_property
+    def idle_kw(self) -> Array:
+        """The output that burns as much fuel as idling does."""
+        return self.idle_fuel_per_h / self.fuel_per_kwh
+
+    @cached_property
+    def start_kw(self) -> Array:
+        """The highest output in a set's first step."""
+        return np.maximum(self.p_min_kw, self.ramp_up_kw)
+
+    @cached_property
+    def stop_kw(self) -> Array:
+        """The highest output in a set's last step."""
+        return np.maximum(self.p_min_kw, self.ramp_down_kw)
 
     def reserve_kw(self, fuel: Array, hours: float) -> Array:
-        """Return the output that would burn all of `fuel` in one step."""
+        """Return the output that would burn all of `fuel` in one step, idling aside."""
         return fuel / (self.fuel_per_kwh * hours)
 
     def capacity_kw(self, reserve_kw: Array) -> Array:
         """Return the highest output on the rating and the fuel, ramps aside."""
-        return np.minimum(reserve_kw, self.p_max_kw)
+        return np.minimum(np.maximum(reserve_kw - self.idle_kw, 0.0), self.p_max_kw)
 
     def range_kw(self, reserve_kw: Array, last_kw: Array) -> tuple[Array, Array]:
-        """Return the lowest and the highest output after an output of `last_kw`."""
-        high = np.minimum(self.capacity_kw(reserve_kw), last_kw + self.ramp_up_kw)
+        """Return the lowest and the highest output while running, after an output of `last_kw`."""
+        ramped_kw = np.maximum(last_kw + self.ramp_up_kw, self.p_min_kw)
+        high = np.minimum(self.capacity_kw(reserve_kw), ramped_kw)
         return np.minimum(self.least_kw(last_kw), high), high
 
     def least_kw(self, last_kw: Array) -> Array:
-        """Return the lowest output that keeps the ramp."""
-        return np.maximum(last_kw - self.ramp_down_kw, 0.0)
+        """Return the lowest output that keeps the ramp and the minimum load."""
+        return np.maximum(last_kw - self.ramp_down_kw, self.p_min_kw)
 
-    def fuel_after(self, fuel: Array, p_kw: Array, hours: float) -> Array:
+    def stoppable_kw(
+        self, reserve_kw: Array, ramp_down_kw: Array, steps_left: int | Array
+    ) -> Array:
+        """Return the highest output from which a turbine can ramp down on its fuel.
+
+        From output p, m steps of ramping down use m p - ramp m (m - 1) / 2 of the reserve. A set
+        that stops also idles in each, and gives at least its minimum in the last.
+        """
+        ramp = ramp_down_kw
+        steps = np.minimum(np.floor(np.sqrt(0.25 + 2 * reserve_kw / ramp) + 0.5), steps_left)
+        plain = reserve_kw / steps + ramp * (steps - 1) / 2
+        if not self.any_switched:
+            return plain
+        # Outputs in the m-th band above the stop need m more steps. Take the highest that fits.
+        stop_kw = np.maximum(self.p_min_kw, ramp)
+        best = np.minimum(reserve_kw - self.idle_kw, stop_kw)
+        slowest = (self.p_max_kw / self.ramp_down_kw)[self.switched].max()
+        for band in range(1, int(min(np.ceil(slowest), MOST_STEPS_TO_STOP)) + 1):
+            steps = np.minimum(band + 1, steps_left)
+            spare_kw = reserve_kw - steps * self.idle_kw
+            ramping = spare_kw / steps + ramp * (steps - 1) / 2
+            at_minimum = (spare_kw - self.p_min_kw) / band + ramp * (band - 1) / 2
+            beyond_the_end = FAR_KW * (band + 1 - steps)
+            kw = np.minimum(np.minimum(ramping, at_minimum + beyond_the_end), stop_kw + band * ramp)
+            below_its_band = np.maximum(stop_kw + (band - 1) * ramp - kw, 0)
+            best = np.maximum(best, kw - 1e6 * below_its_band)
+        return plain * ~self.switched + np.maximum(best, 0) * self.switched
+
+    def ramped_kw(self, last_kw: Array, p_kw: Array) -> Array:
+        """Return the change that counts against the ramps: a start or stop may jump the minimum."""
+        if not self.any_switched:
+            return p_kw - last_kw
+        starts, stops = (last_kw == 0) & (p_kw > 0), (last_kw > 0) & (p_kw == 0)
+        start_kw = np.maximum(p_kw - (self.start_kw - self.ramp_up_kw), 0)
+        stop_kw = np.maximum(last_kw - (self.stop_kw - self.ramp_down_kw), 0)
+        return np.where(starts, start_kw, np.where(stops, -stop_kw, p_kw - last_kw))
+
+    def fuel_after(self, fuel: Array, p_kw: Array, running: Array | Mask, hours: float) -> Array:
         """Return the fuel (ζ) after a step. The clip only removes rounding."""
-        return np.maximum(fuel - self.fuel_per_kwh * p_kw * hours, 0.0)
+        burnt = self.fuel_per_kwh * p_kw * hours + self.idle_fuel_per_h * hours * running
+        return np.maximum(fuel - burnt, 0.0)
 
     def cost_per_hour(self, p_kw: Array) -> Array:
         """Return the cost of all turbines together."""
         return (p_kw * (self.cost_per_kwh + self.quadratic_cost * p_kw)).sum(-1)
-
-
-def stoppable_kw(reserve_kw: Array, ramp_down_kw: Array, steps_left: int | Array) -> Array:
-    """Return the highest output from which a turbine can ramp down on its fuel.
-
-    From output p, m steps of ramping down use m p - ramp m (m - 1) / 2 of the reserve.
-    """
-    steps = np.minimum(np.floor(np.sqrt(0.25 + 2 * reserve_kw / ramp_down_kw) + 0.5), steps_left)
-    return reserve_kw / steps + ramp_down_kw * (steps - 1) / 2

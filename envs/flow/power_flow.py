@@ -18,7 +18,7 @@ class Flow(NamedTuple):
 
     voltage_pu: Array  # magnitudes, (scenarios, nodes)
     loading: Array  # current over rating, (scenarios, rated conductors)
-    droop_kw: Array  # of all droop units together, (scenarios,)
+    droop_kw: Array  # what the droop units share, beyond any dispatched set-points: (scenarios,)
     droop_kvar: Array  # (scenarios, droop units)
     sweeps: Indices  # that it took
     solution: Array  # in the back end's own variables, for its adjoint
@@ -44,14 +44,14 @@ class Seeds(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """Net demand per bus without the droop units, or a gradient by it: (scenarios, buses)."""
+    """Load less commanded generation, or a gradient by it: (scenarios, buses)."""
 
     kw: Array
     kvar: Array
 
 
 class PowerFlow(Protocol):
-    """Batched islanded power flows. `online` is (scenarios, droop units)."""
+    """Batched islanded power flows. `online` is (scenarios, droop units): those that run."""
 
     def solve(self, demand: Demand, online: Mask) -> Flow:
         """Solve the island, with its droop laws, for each scenario."""
@@ -109,7 +109,7 @@ class LocalPowerFlow:
             stiffness = droop.kw_per_hz * online
             tree = _tree(
                 feeder.network,
-                feeder.turbines.bus[droop.units],
+                feeder.units.bus[droop.units],
                 share=stiffness / max(stiffness.sum(), 1e-300),
                 slope=droop.pu_per_kvar,
                 scale_kva=float(np.abs(feeder.loads.demand_kw).sum(axis=1).max()),

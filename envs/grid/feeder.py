@@ -29,15 +29,24 @@ class Units(Devices):
 
 @dataclass(frozen=True, eq=False)
 class Droop:
-    """The droop units, eq. (11). Their set-points are zero P at `no_load_hz`, zero Q at 1 p.u."""
+    """The units that form the grid, by eq. (11). Each gives zero Q at 1 p.u.
 
-    units: Indices  # among the turbines, and so among the units too
+    With fixed set-points they give zero P at `set_hz`, and share the whole load. With dispatched
+    ones each gives its commanded P there, and they share only the mismatch.
+    """
+
+    units: Indices  # turbines or storage, among all units
     kw_per_hz: Array  # 1 / k_P
     pu_per_kvar: Array  # k_Q
+    swing_pu: Array  # the fall in voltage at the rated Q
+    dispatched: bool
+    set_hz: float
+    ignores_p: Mask  # by unit: whose commanded P, and whose Q, the plant ignores
+    ignores_q: Mask
 
-    def shares(self, online: Mask) -> Array:
-        """Return each droop unit's part of their joint P, given (..., units) that are online."""
-        stiffness = self.kw_per_hz * online[..., self.units]
+    def shares(self, running: Mask) -> Array:
+        """Return each droop unit's part of what they share, given (..., units) that run."""
+        stiffness = self.kw_per_hz * running[..., self.units]
         return np.asarray(stiffness / np.maximum(stiffness.sum(-1, keepdims=True), 1e-300))
 
 
@@ -70,12 +79,27 @@ class Feeder:
         )
 
     @cached_property
-    def droop(self) -> Droop:
-        """The turbines that hold frequency and voltage."""
+    def default_setpoints(self) -> str:
+        """The value of `droop_setpoints` that the devices call for."""
         mt = self.turbines
-        units = np.flatnonzero(mt.droop)
+        return "dispatched" if self.storage.droop.any() or mt.switched[mt.droop].any() else "fixed"
+
+    @cached_property
+    def droop(self) -> Droop:
+        """The turbines and batteries that hold frequency and voltage."""
+        mt, ess, rules = self.turbines, self.storage, self.rules
+        forms = np.concatenate([mt.droop, ess.droop, np.zeros(len(self.renewables), bool)])
+        units = np.flatnonzero(forms)
+        droop_hz = np.concatenate([mt.droop_hz, ess.droop_hz])[units]
+        droop_pu = np.concatenate([mt.droop_pu, ess.droop_pu])[units]
+        dispatched = (rules.droop_setpoints or self.default_setpoints) == "dispatched"
         return Droop(
             units=units,
-            kw_per_hz=mt.p_max_kw[units] / mt.droop_hz[units],
-            pu_per_kvar=mt.droop_pu[units] / mt.q_max_kvar[units],
+            kw_per_hz=self.units.p_max_kw[units] / droop_hz,
+            pu_per_kvar=droop_pu / self.units.q_max_kvar[units],
+            swing_pu=droop_pu,
+            dispatched=dispatched,
+            set_hz=(rules.f_min_hz + rules.f_max_hz) / 2 if dispatched else rules.no_load_hz,
+            ignores_p=forms & (not dispatched),
+            ignores_q=forms,
         )

@@ -24,6 +24,12 @@ PARTS = {
 }
 DTYPES = {"bus": np.int64, "parent": np.int64, "droop": np.bool_}
 TEXTS = ("buses", "names", "notes")
+# A record omits these while every device has this value, so a feeder that needs none of them has
+# the fingerprint that it had before they existed.
+OPTIONAL: dict[str, dict[str, Any]] = {
+    "turbines": {"p_min_kw": 0.0, "idle_fuel_per_h": 0.0},
+    "storage": {"droop": False, "droop_hz": 1.0, "droop_pu": 0.05},
+}
 
 
 def feeder_to_record(feeder: Feeder) -> dict[str, Any]:
@@ -32,6 +38,12 @@ def feeder_to_record(feeder: Feeder) -> dict[str, Any]:
     for key in PARTS:
         part = getattr(feeder, key)
         record[key] = {f.name: np.asarray(getattr(part, f.name)).tolist() for f in fields(part)}
+    for key, defaults in OPTIONAL.items():
+        for name, default in defaults.items():
+            if all(value == default for value in record[key][name]):
+                del record[key][name]
+    if record["rules"]["droop_setpoints"] in (None, feeder.default_setpoints):
+        del record["rules"]["droop_setpoints"]
     limits = record["network"]["current_limit_kva"]
     limits[:] = [None if np.isinf(limit) else limit for limit in limits]
     return record
@@ -39,6 +51,10 @@ def feeder_to_record(feeder: Feeder) -> dict[str, Any]:
 
 def feeder_from_record(record: dict[str, Any]) -> Feeder:
     """Undo `feeder_to_record`."""
+    record = dict(record)
+    for key, defaults in OPTIONAL.items():
+        count = len(record[key]["names"])
+        record[key] = {name: [default] * count for name, default in defaults.items()} | record[key]
     parts = {
         key: part(**{name: _field(name, values) for name, values in record[key].items()})
         for key, part in PARTS.items()

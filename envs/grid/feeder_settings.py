@@ -17,18 +17,11 @@ class UnitSettings(Settings):
     q_max_kvar: NonNegativeFloat = 35
 
 
-class TurbineSettings(UnitSettings):
-    """A microturbine (MT). It starts at zero output, which is also its minimum."""
+class StoreSettings(UnitSettings):
+    """What turbines and storage have: they may form the grid."""
 
-    p_max_kw: PositiveFloat = 250
-    ramp_up_kw_per_h: PositiveFloat = 25
-    ramp_down_kw_per_h: PositiveFloat = 30
-    fuel: NonNegativeFloat = 930  # E, in any unit
-    fuel_per_kwh: PositiveFloat = 0.9  # τ
-    cost_per_kwh: NonNegativeFloat = 0.75
-    quadratic_cost: NonNegativeFloat = 0  # per kW² and hour
     droop: bool = False
-    droop_hz: PositiveFloat = 1.0  # fall in frequency from no load to p_max_kw
+    droop_hz: PositiveFloat = 1.0  # fall in frequency over the rated output
     droop_pu: PositiveFloat = 0.05  # fall in voltage from zero Q to q_max_kvar
 
     @model_validator(mode="after")
@@ -38,7 +31,29 @@ class TurbineSettings(UnitSettings):
         return self
 
 
-class StorageSettings(UnitSettings):
+class TurbineSettings(StoreSettings):
+    """A microturbine (MT) or a generator set. It starts at zero output."""
+
+    p_max_kw: PositiveFloat = 250
+    p_min_kw: NonNegativeFloat = 0  # while it runs
+    ramp_up_kw_per_h: PositiveFloat = 25
+    ramp_down_kw_per_h: PositiveFloat = 30
+    fuel: NonNegativeFloat = 930  # E, in any unit
+    fuel_per_kwh: PositiveFloat = 0.9  # τ
+    idle_fuel_per_h: NonNegativeFloat = 0  # while it runs, on top of that
+    cost_per_kwh: NonNegativeFloat = 0.75
+    quadratic_cost: NonNegativeFloat = 0  # per kW² and hour
+
+    @model_validator(mode="after")
+    def _minimum_within_the_rating(self) -> Self:
+        if self.p_min_kw > self.p_max_kw:
+            raise ValueError(
+                f"p_min_kw ({self.p_min_kw:g}) is above the rating, p_max_kw ({self.p_max_kw:g})"
+            )
+        return self
+
+
+class StorageSettings(StoreSettings):
     """An energy storage system (ESS)."""
 
     charge_max_kw: PositiveFloat = 25
@@ -76,6 +91,7 @@ class Rules(Settings):
     no_load_hz: PositiveFloat = 60.5  # where every droop unit's output is zero
     f_min_hz: PositiveFloat = 59.5
     f_max_hz: PositiveFloat = 60.5
+    droop_setpoints: Literal["fixed", "dispatched"] | None = None  # by default, as the devices need
     leeway: float = Field(0.02, ge=0, le=1)  # ε: the fall in pickup that a step allows
     shed_penalty: NonNegativeFloat = 5  # times priority, per kWh dropped beyond the leeway
 

@@ -29,7 +29,7 @@ from envs.readers.networks.own_units import OwnUnit, unit_listing
 from envs.readers.own_devices import with_own_devices
 from envs.readers.text import natural_order, speller
 
-SCALED_SUFFIXES = ("_kw", "_kvar", "_kw_per_h", "energy_min_kwh", "_max_kwh", "_start_kwh", "fuel")
+SCALED_SUFFIXES = ("_kw", "_kvar", "_per_h", "energy_min_kwh", "_max_kwh", "_start_kwh", "fuel")
 BUNDLED_PROFILES = {name: DATA / name / "profile.csv" for name in ("island13", "rural20")}
 
 
@@ -40,11 +40,11 @@ def build_feeder(settings: FeederSettings) -> Feeder:
 
 def build_feeder_and_firm_units(settings: FeederSettings) -> tuple[Feeder, list[OwnUnit]]:
     """Like `build_feeder`, with those of the network's own units that are part of its loads."""
-    droop_buses = [turbine.bus for turbine in settings.turbines if turbine.droop]
+    droop_buses = [unit.bus for unit in (*settings.turbines, *settings.storage) if unit.droop]
     if not droop_buses:
         raise InputError(
-            "feeder.turbines: no droop unit, so nothing holds the island's frequency and "
-            "voltage. Give at least one turbine `droop: true`."
+            "feeder: no droop unit, so nothing forms the grid and holds its frequency and "
+            "voltage. Give at least one turbine or battery `droop: true`."
         )
     units = (*settings.turbines, *settings.storage, *settings.renewables)
     device_buses = droop_buses + [unit.bus for unit in units]
@@ -60,13 +60,14 @@ def build_feeder_and_firm_units(settings: FeederSettings) -> tuple[Feeder, list[
     mt = _columns(settings, network, "turbines", "mt", TurbineSettings)
     mt["ramp_up_kw"] = mt.pop("ramp_up_kw_per_h") * settings.step_hours
     mt["ramp_down_kw"] = mt.pop("ramp_down_kw_per_h") * settings.step_hours
-    mt["droop"] = mt["droop"].astype(bool)
+    ess = _columns(settings, network, "storage", "ess", StorageSettings)
+    mt["droop"], ess["droop"] = mt["droop"].astype(bool), ess["droop"].astype(bool)
     feeder = Feeder(
         name=settings.name,
         network=network,
         loads=_loads(settings, network),
         turbines=Turbines(**mt),
-        storage=Storage(**_columns(settings, network, "storage", "ess", StorageSettings)),
+        storage=Storage(**ess),
         renewables=Renewables(
             **_columns(settings, network, "renewables", "res", RenewableSettings)
         ),

@@ -29,6 +29,9 @@ class Scenarios(NamedTuple):
     forecast_kw: Array  # (scenarios, steps, renewables)
     actual_kw: Array
     online: Mask  # (scenarios, steps, units); a unit that trips stays off
+    # Levels (see `Loads.peak`), (scenarios, steps, loads). None is the feeder's own demand.
+    demand_forecast: Array | None = None
+    demand: Array | None = None
 
     @property
     def size(self) -> int:

@@ -2,20 +2,33 @@
 
 import numpy as np
 
-from envs.arrays import Array
+from envs.arrays import Array, Mask
+from envs.devices.turbine import TRICKLE_KW
 from envs.grid.feeder import Feeder
-from envs.simulation.signals import Command, Observation, State
+from envs.simulation.margins import RATING_TOLERANCE
+from envs.simulation.signals import Command, Observation, State, running_units
 
 
-def turbine_capacity_kw(feeder: Feeder, observation: Observation) -> Array:
-    """Return each turbine's highest output on its rating and its fuel, ramps aside."""
-    mt, online = feeder.turbines, observation.online[:, feeder.units.turbines]
-    reserve_kw = mt.reserve_kw(observation.state.fuel, feeder.rules.step_hours)
-    return np.asarray(mt.capacity_kw(reserve_kw) * online)
+def capacity_kw(feeder: Feeder, state: State) -> tuple[Array, Array]:
+    """Return what the ratings, fuel and charge allow of each store, (scenarios, stores)."""
+    mt, hours = feeder.turbines, feeder.rules.step_hours
+    high = mt.capacity_kw(mt.reserve_kw(state.fuel, hours))
+    charging, discharging = feeder.storage.range_kw(state.energy_kwh, hours)
+    return np.concatenate([0 * high, charging], 1), np.concatenate([high, discharging], 1)
+
+
+def switching(feeder: Feeder, observation: Observation) -> tuple[Mask, Mask]:
+    """Return which turbines can run, and which of those cannot stop: (scenarios, turbines)."""
+    mt, state = feeder.turbines, observation.state
+    high = mt.capacity_kw(mt.reserve_kw(state.fuel, feeder.rules.step_hours))
+    can = observation.online[:, feeder.units.turbines]
+    can = can & (~mt.switched | (high >= np.maximum(mt.p_min_kw, TRICKLE_KW)))
+    too_high = state.turbine_kw > mt.stop_kw + RATING_TOLERANCE * mt.ramp_down_kw
+    return can, can & (~mt.switched | too_high)
 
 
 def power_range_kw(feeder: Feeder, observation: Observation) -> tuple[Array, Array]:
-    """Return the lowest and the highest output of each unit, (scenarios, units)."""
+    """Return the lowest and the highest output of each unit while it runs, (scenarios, units)."""
     mt, state, hours = feeder.turbines, observation.state, feeder.rules.step_hours
     low, high = zip(
         mt.range_kw(mt.reserve_kw(state.fuel, hours), state.turbine_kw),
@@ -28,25 +41,27 @@ def power_range_kw(feeder: Feeder, observation: Observation) -> tuple[Array, Arr
 
 def saturate(feeder: Feeder, observation: Observation, command: Command) -> Command:
     """Return the nearest command that the devices can follow. A NaN counts as zero."""
-    q_max = feeder.units.q_max_kvar * observation.online
-    return Command(
-        _clip(command.pickup, 0.0, 1.0),
-        _clip(command.p_kw, *power_range_kw(feeder, observation)),
-        _clip(command.q_kvar, -q_max, q_max),
-    )
+    mt, p_kw = feeder.turbines, _clip(command.p_kw, *power_range_kw(feeder, observation))
+    if mt.any_switched:
+        can, must = switching(feeder, observation)
+        on = must | (can & (command.p_kw[:, : len(mt)] > mt.p_min_kw / 2))
+        p_kw[:, : len(mt)] = on * np.maximum(p_kw[:, : len(mt)], TRICKLE_KW * mt.switched)
+    q_max = feeder.units.q_max_kvar * running_units(feeder, observation.online, p_kw)
+    return Command(_clip(command.pickup, 0.0, 1.0), p_kw, _clip(command.q_kvar, -q_max, q_max))
 
 
 def _clip(values: Array, low: Array | float, high: Array | float) -> Array:
     return np.minimum(np.maximum(np.where(np.isnan(values), 0.0, values), low), high)
 
 
-def advance(feeder: Feeder, state: State, applied: Command) -> State:
-    """Return the state after a step."""
+def advance(feeder: Feeder, state: State, applied: Command, on: Array | None = None) -> State:
+    """Return the state after a step. A caller that is traced must say which turbines are `on`."""
     hours = feeder.rules.step_hours
     turbine_kw = np.maximum(applied.p_kw[:, feeder.units.turbines], 0.0)
     storage_kw = applied.p_kw[:, feeder.units.storage]
+    running = turbine_kw > 0 if on is None else on
     return State(
-        fuel=feeder.turbines.fuel_after(state.fuel, turbine_kw, hours),
+        fuel=feeder.turbines.fuel_after(state.fuel, turbine_kw, running, hours),
         turbine_kw=turbine_kw,
         energy_kwh=feeder.storage.energy_after(state.energy_kwh, storage_kw, hours),
         pickup=applied.pickup,

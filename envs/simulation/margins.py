@@ -8,7 +8,7 @@ from envs.arrays import Array, Indices, Mask
 from envs.flow.power_flow import Flow, Seeds
 from envs.grid.feeder import Feeder
 
-VIOLATION_KINDS = ("voltage", "current", "frequency", "ramp", "droop_q", "blackout")
+VIOLATION_KINDS = ("voltage", "current", "frequency", "ramp", "droop_q", "minimum_load", "blackout")
 VOLTAGE_TOLERANCE_PU = 1e-4
 RATING_TOLERANCE = 1e-3
 BLACKOUT_DEPTH = 10.0  # any other step's depth counts as less than this
@@ -28,7 +28,8 @@ class Limit(NamedTuple):
 def limits(feeder: Feeder) -> list[Limit]:
     """Return the table. The network's limits, on the readings in `Seeds`, come first."""
     rules, mt = feeder.rules, feeder.turbines
-    q_max, band_hz = mt.q_max_kvar[feeder.droop.units], rules.f_max_hz - rules.f_min_hz
+    q_max, band_hz = feeder.units.q_max_kvar[feeder.droop.units], rules.f_max_hz - rules.f_min_hz
+    p_min = mt.p_min_kw[mt.p_min_kw > 0]
 
     def voltage(family: str, bound: float) -> Limit:
         tolerance = VOLTAGE_TOLERANCE_PU / abs(bound - 1)
@@ -44,6 +45,7 @@ def limits(feeder: Feeder) -> list[Limit]:
         Limit("frequency", "frequency", "frequency_hz", rules.f_max_hz, band_hz),
         Limit("ramp", "ramp", "change_kw", -mt.ramp_down_kw, -mt.ramp_down_kw),
         Limit("ramp", "ramp", "change_kw", mt.ramp_up_kw, mt.ramp_up_kw),
+        Limit("minimum_load", "minimum_load", "running_kw", p_min, -p_min),
     ]
 
 
@@ -57,6 +59,7 @@ class Margins:
             "droop_kvar": len(feeder.droop.units),
             "frequency_hz": 1,
             "change_kw": len(feeder.turbines),
+            "running_kw": int((feeder.turbines.p_min_kw > 0).sum()),
         }
         ends = np.cumsum(list(widths.values()))
         self._splits, self._width = ends[:2], ends[2]
@@ -89,18 +92,20 @@ class Margins:
         droop_kvar = slopes[:, second:].copy()
         return Seeds(slopes[:, :first], slopes[:, first:second], np.zeros(len(rows)), droop_kvar)
 
-    def violations(self, flow: Flow, frequency_hz: Array, change_kw: Array) -> tuple[Mask, Array]:
+    def violations(
+        self, flow: Flow, frequency_hz: Array, change_kw: Array, running_kw: Array
+    ) -> tuple[Mask, Array]:
         """Flag each kind of limit that is broken anywhere, and sum the kinds' worst excess.
 
         A blackout counts as that alone.
 
         Args:
-            change_kw: Each turbine's output less that of the step before; zero if it has tripped.
+            change_kw: Each turbine's `ramped_kw`; zero if it has tripped.
+            running_kw: The output of each set that has a minimum, or that minimum if it is off.
         """
         parts = [flow.voltage_pu, flow.loading, flow.droop_kvar, frequency_hz[:, None], change_kw]
-        excess = (
-            np.concatenate(parts, axis=1).take(self._place, axis=1) - self._bound
-        ) / self._size
+        readings = np.concatenate([*parts, running_kw], axis=1)
+        excess = (readings.take(self._place, axis=1) - self._bound) / self._size
         excess *= excess > self._tolerance
         worst = np.maximum.reduceat(excess, self._starts, axis=1) * flow.converged[:, None]
         found = np.zeros((len(worst), len(VIOLATION_KINDS)), bool)

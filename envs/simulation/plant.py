@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.arrays import Array, Indices, Mask
+from envs.devices.turbine import TRICKLE_KW
 from envs.flow.power_flow import Flow, LocalPowerFlow, PowerFlow
 from envs.grid.feeder import Feeder
 from envs.scenarios.source import Scenarios
-from envs.simulation.limits import saturate, score
+from envs.simulation.limits import saturate, score, switching
 from envs.simulation.margins import VIOLATION_KINDS, Margins
 from envs.simulation.protection import protect
-from envs.simulation.signals import Command, Observation, State, command_gradient
+from envs.simulation.signals import Command, Observation, State, command_gradient, running_units
 
 __all__ = ["VIOLATION_KINDS", "Outcome", "Plant", "Response", "local_plant", "observe"]
 
@@ -38,12 +39,16 @@ class Response(NamedTuple):
 
 
 def observe(feeder: Feeder, scenarios: Scenarios, step: int, state: State) -> Observation:
-    """Return what a controller may know at `step`: nothing of later weather or outages."""
+    """Return what a controller may know at `step`: nothing of later weather, demand or outages."""
     online = scenarios.online[:, step]
     running = online[:, feeder.units.renewables]
     available_kw = scenarios.actual_kw[:, step] * running
     forecast_kw = scenarios.forecast_kw[:, step:] * running[:, None]
-    return Observation(step, state, available_kw, forecast_kw, online)
+    seen = Observation(step, state, available_kw, forecast_kw, online)
+    if scenarios.demand is None or scenarios.demand_forecast is None:
+        return seen
+    forecast = scenarios.demand_forecast[:, step:]
+    return seen._replace(demand=scenarios.demand[:, step], demand_forecast=forecast)
 
 
 @dataclass(frozen=True)
@@ -58,32 +63,52 @@ class Plant:
         """The limits that it measures."""
         return Margins(self.feeder)
 
-    def slopes(self, step: int | Indices, flow: Flow, online: Mask, rows: Indices) -> Command:
+    def slopes(
+        self, step: int | Indices, flow: Flow, running: Mask, rows: Indices,
+        level: Array | None = None,
+    ) -> Command:  # fmt: skip
         """Return the gradient by the command of one network row's excess in each scenario."""
-        running = online[:, self.feeder.droop.units]
-        by_demand = self.power_flow.adjoint(flow, running, self.margins.seeds(rows))
-        return command_gradient(self.feeder, step, by_demand)
+        forming = running[:, self.feeder.droop.units]
+        by_demand = self.power_flow.adjoint(flow, forming, self.margins.seeds(rows))
+        return command_gradient(self.feeder, step, by_demand, level)
 
     def respond(self, observation: Observation, command: Command) -> Response:
         """Apply a command: saturate it, let protection act, then measure and score."""
-        feeder, droop = self.feeder, self.feeder.droop
+        feeder, droop, mt = self.feeder, self.feeder.droop, self.feeder.turbines
         saturated = saturate(feeder, observation, command)
-        applied, flow = protect(feeder, self.power_flow, observation, saturated)
-        applied.p_kw[:, droop.units] = droop.shares(observation.online) * flow.droop_kw[:, None]
+        running = running_units(feeder, observation.online, saturated.p_kw)
+        applied, flow = protect(feeder, self.power_flow, observation, saturated, running)
+        shared_kw = droop.shares(running) * flow.droop_kw[:, None]
+        applied.p_kw[:, droop.units] = shared_kw + droop.dispatched * applied.p_kw[:, droop.units]
         applied.q_kvar[:, droop.units] = flow.droop_kvar
+        turbine_kw, on = applied.p_kw[:, feeder.units.turbines], running[:, feeder.units.turbines]
+        np.maximum(turbine_kw, TRICKLE_KW, out=turbine_kw, where=on & mt.switched)
         if not flow.converged.all():
             for field in applied:
                 field[~flow.converged] = 0
 
-        stiffness = np.maximum(observation.online[:, droop.units] @ droop.kw_per_hz, 1e-300)
-        frequency_hz = (feeder.rules.no_load_hz - flow.droop_kw / stiffness) * flow.converged
-        turbines, (step, state, *_) = feeder.units.turbines, observation
-        change_kw = (applied.p_kw[:, turbines] - state.turbine_kw) * observation.online[:, turbines]
-        broken = self.margins.violations(flow, frequency_hz, change_kw)
-        value, dropped = score(feeder, feeder.loads.demand_kw[step], state, applied)
-        demand_kwh = feeder.loads.consumed_kw[step] * feeder.rules.step_hours
-        energies = applied.pickup @ demand_kwh, dropped @ demand_kwh
-        return Response(applied, flow, Outcome(value, *energies, frequency_hz, *broken))
+        stiffness = np.maximum(running[:, droop.units] @ droop.kw_per_hz, 1e-300)
+        frequency_hz = (droop.set_hz - flow.droop_kw / stiffness) * flow.converged
+        state, online = observation.state, observation.online[:, feeder.units.turbines]
+        change_kw = mt.ramped_kw(state.turbine_kw, turbine_kw) * online
+        running_kw = np.where(on, turbine_kw, mt.p_min_kw)[:, mt.p_min_kw > 0]
+        broken, depth = self.margins.violations(flow, frequency_hz, change_kw, running_kw)
+        if mt.any_switched:
+            spent = out_of_fuel(feeder, observation)
+            broken[spent], depth[spent] = False, 0
+
+        demand_kw = feeder.loads.demand(observation.step, observation.demand)[0]
+        value, dropped = score(feeder, demand_kw, state, applied)
+        demand_kwh = demand_kw * (feeder.loads.consumes * feeder.rules.step_hours)
+        energies = (applied.pickup * demand_kwh).sum(1), (dropped * demand_kwh).sum(1)
+        return Response(applied, flow, Outcome(value, *energies, frequency_hz, broken, depth))
+
+
+def out_of_fuel(feeder: Feeder, observation: Observation) -> Mask:
+    """Tell where no unit is left that could form the grid. The dark is then no violation."""
+    able = observation.online.copy()
+    able[:, feeder.units.turbines] = switching(feeder, observation)[0]
+    return ~np.asarray(able[:, feeder.droop.units].any(axis=1))
 
 
 def local_plant(feeder: Feeder) -> Plant:

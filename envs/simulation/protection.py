@@ -1,42 +1,48 @@
-"""Protection: keeps the droop units between zero and what their rating and fuel allow."""
+"""Protection: keeps the droop units within what their ratings, fuel and charge allow."""
 
 import numpy as np
 
 from envs.arrays import Array, Mask, copy, take
 from envs.flow.power_flow import Flow, PowerFlow
 from envs.grid.feeder import Feeder
-from envs.simulation.limits import turbine_capacity_kw
+from envs.simulation.limits import capacity_kw
 from envs.simulation.signals import Command, Observation, net_demand
 
 DEAD_BAND = 1e-7  # of the droop units' rating: above the power flow's own error
 MAX_ROUNDS = 40
 
 
-def droop_capacity_kw(feeder: Feeder, observation: Observation) -> Array:
-    """Return the joint droop output at which the first unit meets its rating or runs dry."""
-    shares = feeder.droop.shares(observation.online)
-    capacity = turbine_capacity_kw(feeder, observation)[:, feeder.droop.units]
-    joint = np.divide(capacity, shares, out=np.full_like(shares, np.inf), where=shares > 0)
-    return np.asarray(joint.min(axis=1))
+def droop_range_kw(
+    feeder: Feeder, observation: Observation, running: Mask, p_kw: Array
+) -> tuple[Array, Array]:
+    """Return the least and the most that the droop units can share before one meets a limit."""
+    droop = feeder.droop
+    shares, set_kw = droop.shares(running), droop.dispatched * p_kw[:, droop.units]
+    low, high = (
+        np.divide(end[:, droop.units] - set_kw, shares, out=far + 0 * shares, where=shares > 0)
+        for end, far in zip(capacity_kw(feeder, observation.state), (-np.inf, np.inf), strict=True)
+    )
+    return low.max(axis=1), high.min(axis=1)
 
 
 def protect(
-    feeder: Feeder, power_flow: PowerFlow, observation: Observation, command: Command
+    feeder: Feeder, power_flow: PowerFlow, observation: Observation, command: Command, running: Mask
 ) -> tuple[Command, Flow]:
     """Return the command that protection leaves of a saturated one, and its power flow.
 
     An overload sheds all loads in proportion, then stops charging. A surplus cuts all
     generation in proportion. Where neither helps, the flow is marked as not converged.
     """
-    online = observation.online[:, feeder.droop.units]
-    flow = power_flow.solve(net_demand(feeder, observation.step, command), online)
-    target = np.minimum(np.maximum(flow.droop_kw, 0), droop_capacity_kw(feeder, observation))
-    band = DEAD_BAND * feeder.turbines.p_max_kw[feeder.droop.units].sum()
-    rows = np.flatnonzero(np.abs(flow.droop_kw - target) > band)
+    demand = net_demand(feeder, observation.step, command, observation.demand)
+    flow = power_flow.solve(demand, running[:, feeder.droop.units])
+    low, high = droop_range_kw(feeder, observation, running, command.p_kw)
+    excess_kw = flow.droop_kw - np.minimum(np.maximum(flow.droop_kw, low), high)
+    band = DEAD_BAND * feeder.units.p_max_kw[feeder.droop.units].sum()
+    rows = np.flatnonzero(np.abs(excess_kw) > band)
     if len(rows):
         relieved, relieved_flow = _search(
-            feeder, power_flow, observation.step, take(command, rows), online[rows],
-            target[rows], flow.droop_kw[rows] - target[rows], band,
+            feeder, power_flow, observation.rows(rows), take(command, rows), running[rows],
+            excess_kw[rows], band,
         )  # fmt: skip
         command, flow = copy(command), copy(flow)
         for whole, part in zip(command + flow, relieved + relieved_flow, strict=True):
@@ -64,20 +70,21 @@ def _relieve(feeder: Feeder, command: Command, overload: Mask, depth: Array) -> 
 def _search(
     feeder: Feeder,
     power_flow: PowerFlow,
-    step: int,
+    observation: Observation,
     command: Command,
-    online: Mask,
-    target_kw: Array,
+    running: Mask,
     excess_kw: Array,
     band_kw: float,
 ) -> tuple[Command, Flow]:
-    """Find the depth that brings the droop units to their target, by the Illinois method."""
+    """Find the depth that brings the droop units to their limit, by the Illinois method."""
     overload, sign = excess_kw > 0, np.sign(excess_kw)
 
     def attempt(depth: Array) -> tuple[Command, Flow, Array]:
         relieved = _relieve(feeder, command, overload, depth)
-        flow = power_flow.solve(net_demand(feeder, step, relieved), online)
-        return relieved, flow, sign * (flow.droop_kw - target_kw)
+        demand = net_demand(feeder, observation.step, relieved, observation.demand)
+        flow = power_flow.solve(demand, running[:, feeder.droop.units])
+        low, high = droop_range_kw(feeder, observation, running, relieved.p_kw)
+        return relieved, flow, sign * (flow.droop_kw - np.where(overload, high, low))
 
     a, at_a = np.zeros(len(sign)), np.abs(excess_kw)
     b = np.ones(len(sign))

@@ -1,7 +1,7 @@
 """What passes between a controller and the plant. Every array's first axis is the scenario."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,18 +28,22 @@ class Observation(NamedTuple):
     available_kw: Array  # renewable output on offer now, (scenarios, renewables)
     forecast_kw: Array  # from this step to the last, (scenarios, steps left, renewables)
     online: Mask  # (scenarios, units)
+    # Levels (see `Loads.peak`). Both are None where the demand is the feeder's own.
+    demand: Array | None = None  # now, (scenarios, loads)
+    demand_forecast: Array | None = None  # from this step on, (scenarios, steps left, loads)
 
     def rows(self, rows: slice | Indices | Mask) -> "Observation":
         """Return the observation of some of the scenarios."""
-        weather = self.available_kw[rows], self.forecast_kw[rows]
-        return Observation(self.step, take(self.state, rows), *weather, self.online[rows])
+        others: list[Any] = [None if field is None else field[rows] for field in self[2:]]
+        return Observation(self.step, take(self.state, rows), *others)
 
 
 class Command(NamedTuple):
     """Set-points, or what became of them. Generation is positive.
 
-    A storage unit's power is its discharge less its charge. The plant ignores a droop
-    unit's entries: they say what the controller expects of it.
+    A storage unit's power is its discharge less its charge. The plant ignores a droop unit's Q,
+    and its P unless set-points are dispatched: they say what the controller expects of it. A set
+    with a minimum load or idle fuel runs while its P is above zero.
     """
 
     pickup: Array  # ρ, (scenarios, loads)
@@ -71,24 +75,45 @@ def initial_state(feeder: Feeder, count: int) -> State:
     )
 
 
-def net_demand(feeder: Feeder, step: int, command: Command) -> Demand:
-    """Return each bus's load less its generation, leaving out the droop units."""
-    loads, buses = feeder.loads, len(feeder.network.buses)
-    places = (buses, loads.bus, feeder.units.bus, feeder.turbines.droop)
+def running_units(feeder: Feeder, online: Mask, p_kw: Array) -> Mask:
+    """Return which units run, given their saturated or applied power: (..., units)."""
+    mt = feeder.turbines
+    if not mt.any_switched:
+        return online
+    running = online.copy()
+    running[..., : len(mt)] &= (p_kw[..., : len(mt)] > 0) | ~mt.switched
+    return running
+
+
+def net_demand(feeder: Feeder, step: int, command: Command, level: Array | None = None) -> Demand:
+    """Return each bus's load less the generation that is commanded.
+
+    Args:
+        level: `Observation.demand`.
+    """
+    loads, droop = feeder.loads, feeder.droop
+    places = (len(feeder.network.buses), loads.bus, feeder.units.bus)
+    if level is None:
+        pickup, kw, kvar = command.pickup, loads.demand_kw[step], loads.demand_kvar[step]
+    else:
+        pickup, (kw, kvar) = command.pickup * level, loads.peak
     return Demand(
-        _sum_by_bus(*places, command.pickup, loads.demand_kw[step], command.p_kw),
-        _sum_by_bus(*places, command.pickup, loads.demand_kvar[step], command.q_kvar),
+        _sum_by_bus(*places, droop.ignores_p, pickup, kw, command.p_kw),
+        _sum_by_bus(*places, droop.ignores_q, pickup, kvar, command.q_kvar),
     )
 
 
-def command_gradient(feeder: Feeder, step: int | Indices, by_demand: Demand) -> Command:
+def command_gradient(
+    feeder: Feeder, step: int | Indices, by_demand: Demand, level: Array | None = None
+) -> Command:
     """Turn a gradient by the net demand into one by the command: `net_demand`'s adjoint."""
-    loads, bus = feeder.loads, feeder.units.bus
-    by_pickup = by_demand.kw[:, loads.bus] * loads.demand_kw[step]
-    by_pickup += by_demand.kvar[:, loads.bus] * loads.demand_kvar[step]
-    gradient = Command(by_pickup, -by_demand.kw[:, bus], -by_demand.kvar[:, bus])
-    gradient.p_kw[:, feeder.droop.units] = gradient.q_kvar[:, feeder.droop.units] = 0
-    return gradient
+    loads, bus, droop = feeder.loads, feeder.units.bus, feeder.droop
+    kw, kvar = loads.demand(step, level)
+    return Command(
+        by_demand.kw[:, loads.bus] * kw + by_demand.kvar[:, loads.bus] * kvar,
+        np.where(droop.ignores_p, 0.0, -by_demand.kw[:, bus]),
+        np.where(droop.ignores_q, 0.0, -by_demand.kvar[:, bus]),
+    )
 
 
 @compiled()
@@ -96,7 +121,7 @@ def _sum_by_bus(
     buses: int,
     load_bus: Indices,
     unit_bus: Indices,
-    droop: Mask,
+    ignored: Mask,
     pickup: Array,
     demand: Array,
     generation: Array,
@@ -106,6 +131,6 @@ def _sum_by_bus(
         for load, bus in enumerate(load_bus):
             total[row, bus] += pickup[row, load] * demand[load]
         for unit, bus in enumerate(unit_bus):
-            if unit >= len(droop) or not droop[unit]:
+            if not ignored[unit]:
                 total[row, bus] -= generation[row, unit]
     return total

@@ -1,62 +1,77 @@
-"""The outputs at which the turbines keep their ramps, now and later, and the frequency."""
+"""The outputs at which the stores keep their ramps, now and later, and the frequency.
+
+The stores are the turbines and then the storage, as in `Feeder.units`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from envs.arrays import Array, Mask
-from envs.devices.turbine import stoppable_kw
+from envs.devices.turbine import FAR_KW
 from envs.grid.feeder import Feeder
-
-FAR_KW = 1e30
+from envs.simulation.signals import State
 
 
 class Sharing(NamedTuple):
-    """How the turbines that are online move together. Every field is (scenarios, turbines)."""
+    """How the stores that run move together. Every field is (scenarios, stores)."""
 
-    share: Array  # of the droop units' joint output; zero for any other turbine
-    per_share: Array  # its inverse, or zero
-    apart: Array  # FAR_KW where there is no share, or zero
-    alone: Array  # 1 for a turbine that is online and has no droop
-    ramp_down_kw: Array  # droop units share a frequency, so the slowest paces all
-    in_band_kw: Array  # the output at the lowest frequency allowed
+    share: Array  # of what the droop units share; zero for any other store
+    tied: Array  # the same if their set-points are fixed, which keeps them in step; else zero
+    per_tied: Array  # its inverse, or zero
+    apart: Array  # FAR_KW where that is zero, or zero
+    alone: Array  # 1 for a store that runs and is not tied
+    ramp_down_kw: Array  # of the turbines alone; of those that are tied, the slowest paces all
+    kw_per_hz: Array
 
 
-def sharing(feeder: Feeder, online: Mask | Array) -> Sharing:
-    """Return the sharing for (scenarios, units) that are online."""
-    mt, rules, running = feeder.turbines, feeder.rules, 1.0 * online[:, feeder.units.turbines]
-    kw_per_hz, drooping = mt.p_max_kw / mt.droop_hz, running * mt.droop
-    stiffness = np.maximum(drooping @ kw_per_hz, 1e-300)[:, None]
-    share, per_share = drooping * kw_per_hz / stiffness, drooping * stiffness / kw_per_hz
-    apart = FAR_KW * (1 - drooping)
-    pace_kw = (mt.ramp_down_kw * per_share + apart).min(axis=1)[:, None]
-    ramp_down_kw = share * pace_kw + (1 - drooping) * mt.ramp_down_kw
-    in_band_kw = kw_per_hz * (rules.no_load_hz - rules.f_min_hz) + apart
-    return Sharing(share, per_share, apart, running * ~mt.droop, ramp_down_kw, in_band_kw)
+def sharing(feeder: Feeder, running: Mask | Array) -> Sharing:
+    """Return the sharing for (scenarios, units) that run."""
+    mt, droop, stores = feeder.turbines, feeder.droop, feeder.units.storage.stop
+    on, forms, kw_per_hz = 1.0 * running[:, :stores], droop.ignores_q[:stores], np.ones(stores)
+    kw_per_hz[droop.units] = droop.kw_per_hz
+    stiffness = np.maximum((on * forms) @ kw_per_hz, 1e-300)[:, None]
+    share, fixed = on * forms * kw_per_hz / stiffness, on * droop.ignores_p[:stores]
+    tied, per_tied = share * droop.ignores_p[:stores], fixed * stiffness / kw_per_hz
+    apart, count = FAR_KW * (1 - fixed), len(mt)
+    ramp_down_kw = (1 - fixed[:, :count]) * mt.ramp_down_kw
+    if count:
+        pace_kw = (mt.ramp_down_kw * per_tied[:, :count] + apart[:, :count]).min(axis=1)[:, None]
+        ramp_down_kw = ramp_down_kw + tied[:, :count] * pace_kw
+    return Sharing(share, tied, per_tied, apart, on - fixed, ramp_down_kw, kw_per_hz)
 
 
 def in_step(kw: Array, group: Sharing) -> Array:
-    """Lower the droop units' figures until they are shares of one total. Offline units get 0."""
-    total_kw = (kw * group.per_share + group.apart).min(axis=1)[:, None]
-    return kw * group.alone + group.share * total_kw
+    """Lower tied units' figures until they are shares of one total. A unit that is off gets 0."""
+    total_kw = (kw * group.per_tied + group.apart).min(axis=1)[:, None]
+    return kw * group.alone + group.tied * total_kw
 
 
-def sustainable_kw(reserve_kw: Array, group: Sharing, steps_left: int | Array) -> Array:
-    """Return each turbine's highest output from which it can ramp down on its fuel.
+def reserves_kw(feeder: Feeder, state: State) -> Array:
+    """Return the output that would empty each store in one step."""
+    hours = feeder.rules.step_hours
+    fuel_kw = feeder.turbines.reserve_kw(state.fuel, hours)
+    return np.concatenate([fuel_kw, feeder.storage.reserve_kw(state.energy_kwh, hours)], axis=1)
 
-    Above it a turbine is stranded: it will run dry too fast, whatever is commanded later.
-    """
-    return stoppable_kw(reserve_kw, group.ramp_down_kw, steps_left)
 
-
-def turbine_window_kw(
-    feeder: Feeder, reserve_kw: Array, last_kw: Array, group: Sharing, steps_left: int | Array
+def store_window_kw(
+    feeder: Feeder, state: State, reserve_kw: Array, group: Sharing, steps_left: int | Array
 ) -> tuple[Array, Array]:
-    """Return each turbine's lowest and highest output, with the droop units in step.
+    """Return each store's lowest and highest output while it runs, with tied units in step.
 
+    Above the highest a turbine is stranded: it will run dry too fast, whatever is commanded later.
     Where the limits conflict, the lowest lies above the highest.
+
+    Args:
+        reserve_kw: `reserves_kw`, or as much of them as may be spent.
     """
-    mt = feeder.turbines
-    high = np.minimum(mt.range_kw(reserve_kw, last_kw)[1], group.in_band_kw)
-    high = np.minimum(high, sustainable_kw(reserve_kw, group, steps_left))
-    return -in_step(-mt.least_kw(last_kw), group), np.maximum(in_step(high, group), 0.0)
+    mt, rules, count = feeder.turbines, feeder.rules, len(feeder.turbines)
+    fuel_kw, stored_kw = reserve_kw[:, :count], reserve_kw[:, count:]
+    most_kw = mt.range_kw(fuel_kw, state.turbine_kw)[1]
+    most_kw = np.minimum(most_kw, mt.stoppable_kw(fuel_kw, group.ramp_down_kw, steps_left))
+    charging, discharging = feeder.storage.range_kw(state.energy_kwh, rules.step_hours)
+    low = np.concatenate([mt.least_kw(state.turbine_kw), charging], axis=1)
+    high = np.concatenate([most_kw, np.minimum(discharging, stored_kw)], axis=1)
+    low = np.maximum(low, group.kw_per_hz * (rules.no_load_hz - rules.f_max_hz) - group.apart)
+    high = np.minimum(high, group.kw_per_hz * (rules.no_load_hz - rules.f_min_hz) + group.apart)
+    return -in_step(-low, group), np.maximum(in_step(high, group), 0.0)

@@ -10,7 +10,7 @@ from envs.grid.feeder import Feeder
 from envs.simulation.limits import power_range_kw
 from envs.simulation.plant import VIOLATION_KINDS, Plant
 from envs.simulation.signals import Command, Decision, Observation, net_demand
-from envs.simulation.window import in_step, sharing, turbine_window_kw
+from envs.simulation.window import in_step, reserves_kw, sharing, store_window_kw
 from solvers.baselines.forecast import Hedge, hedged_forecast_kw
 
 CENTRING_ROUNDS = 3  # of power flows, to learn the voltage level
@@ -82,21 +82,15 @@ class Greedy:
 
 
 def _supply(feeder: Feeder, hedge: Hedge, observation: Observation) -> Supply:
-    mt, ess, units = feeder.turbines, feeder.storage, feeder.units
-    rules, state = feeder.rules, observation.state
+    rules, state, stores = feeder.rules, observation.state, slice(feeder.units.storage.stop)
     steps_left = rules.steps - observation.step
     low, high = power_range_kw(feeder, observation)
-    group, fuel_kw = (
-        sharing(feeder, observation.online),
-        mt.reserve_kw(state.fuel, rules.step_hours),
-    )
-    least, most = turbine_window_kw(feeder, fuel_kw, state.turbine_kw, group, steps_left)
-    low[:, units.turbines], high[:, units.turbines] = np.minimum(least, most), most
+    group, reserve_kw = sharing(feeder, observation.online), reserves_kw(feeder, state)
+    least, most = store_window_kw(feeder, state, reserve_kw, group, steps_left)
+    low[:, stores], high[:, stores] = np.minimum(least, most), most
 
     wind_kw = hedged_forecast_kw(feeder, hedge, observation).sum(axis=1)
-    stored_kw = ess.reserve_kw(state.energy_kwh, rules.step_hours)
-    steady = np.hstack([in_step(fuel_kw, group), stored_kw, wind_kw]) / steps_left
-    stores = slice(0, units.renewables.start)
+    steady = np.hstack([in_step(reserve_kw, group), wind_kw]) / steps_left
     steady[:, stores] = steady[:, stores].clip(low[:, stores], high[:, stores])
     return Supply(low, steady, high)
 

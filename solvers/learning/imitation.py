@@ -55,7 +55,12 @@ def starting_weights(
     affordable = PLANNED_BUS_STEPS // (len(feeder.network.buses) * feeder.rules.steps)
     days = training.source.draw("train", min(plans, max(affordable, 1)), training.seed, BATCH)
     days = days._replace(forecast_kw=days.actual_kw)  # a plan knows its weather
-    key = (fingerprint(feeder), sizes, training.seed, *(field.tobytes() for field in days))
+    key = (
+        fingerprint(feeder),
+        sizes,
+        training.seed,
+        *(field.tobytes() for field in days if field is not None),
+    )
     if key not in _last_fit:
         days, commands = _planned(feeder, days)
         _last_fit.clear()

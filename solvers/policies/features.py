@@ -10,7 +10,7 @@ import numpy as np
 from envs.arrays import Array, split_columns, stack
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Observation, State
-from envs.simulation.window import in_step, sharing, turbine_window_kw
+from envs.simulation.window import in_step, reserves_kw, sharing, store_window_kw
 from solvers.autodiff.tape import Tape
 from solvers.policies import tiers
 
@@ -71,7 +71,7 @@ class Features:
 
     def read(self, observation: Observation) -> Array:
         """Return the readings as one vector per scenario."""
-        step, state, available_kw, forecast_kw, online = observation
+        step, state, available_kw, forecast_kw, online, *_ = observation
         ahead = np.add.reduce(forecast_kw, 2) @ self._ahead[step]
         return np.concatenate([*state, available_kw, forecast_kw[:, 0], online, ahead], axis=1)
 
@@ -87,22 +87,16 @@ class Features:
     def stores(self, seen: Readings, ahead: tiers.Spans) -> Stores:
         """Return the stores' ranges. Droop units stay off their limits, and keep fuel to do so."""
         feeder, state, steps_left = self.feeder, seen.state, ahead.steps[-1:]
-        hours, group = feeder.rules.step_hours, sharing(feeder, seen.online)
+        group = sharing(feeder, seen.online)
         margin_kw = self.margin_kw * group.share
-        group = group._replace(ramp_down_kw=group.ramp_down_kw - 3 * margin_kw)
-        fuel_kw = feeder.turbines.reserve_kw(state.fuel, hours) - 2 * margin_kw * steps_left
-        fuel_kw = np.maximum(fuel_kw, 0)
-        low, high = turbine_window_kw(feeder, fuel_kw, state.turbine_kw, group, steps_left)
+        ramp_down_kw = group.ramp_down_kw - 3 * margin_kw[:, feeder.units.turbines]
+        group = group._replace(ramp_down_kw=ramp_down_kw)
+        reserve_kw = np.maximum(reserves_kw(feeder, state) - 2 * margin_kw * steps_left, 0)
+        low, high = store_window_kw(feeder, state, reserve_kw, group, steps_left)
         high = np.maximum(high - margin_kw, margin_kw)
-        usable = np.minimum(fuel_kw, feeder.turbines.p_max_kw * steps_left)
+        usable_kw = np.minimum(reserve_kw, self._rating_kw * steps_left)
         low = np.minimum(low + margin_kw, high)
-        turbines = in_step(fuel_kw, group), in_step(usable, group), low, high
-        ess, running = feeder.storage, seen.online[:, feeder.units.storage]
-        stored_kw = ess.reserve_kw(state.energy_kwh, hours)
-        usable = np.minimum(stored_kw, ess.discharge_max_kw * steps_left)
-        storage = stored_kw, usable, *ess.range_kw(state.energy_kwh, hours)
-        pairs = zip(turbines, storage, strict=True)
-        return Stores(*(np.concatenate([mt, ess * running], axis=1) for mt, ess in pairs))
+        return Stores(in_step(reserve_kw, group), in_step(usable_kw, group), low, high)
 
     def supply(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
         """Return the energy that is certain within each span, (scenarios, tiers, spans).

@@ -73,7 +73,8 @@ def check_feeder(policy: Policy, feeder: Feeder, source: object) -> None:
         )
     theirs, ours = feeder_to_record(policy.feeder), feeder_to_record(feeder)
     parts = [part for part in ours if isinstance(ours[part], dict)]
-    changed = [f"{p}.{key}" for p in parts for key in ours[p] if ours[p][key] != theirs[p][key]]
+    keys = [(part, key) for part in parts for key in ours[part] | theirs[part]]
+    changed = [f"{p}.{key}" for p, key in keys if ours[p].get(key) != theirs[p].get(key)]
     raise InputError(
         f"{source}: this policy is for another version of feeder {feeder.name}; they differ in "
         f"{', '.join(changed[:4])}. Give the feeder's settings as in its sweep, or train again."

@@ -39,15 +39,16 @@ def check(plant: Plant, observation: Observation, command: Command) -> Verdict:
 
 
 def sustainable_kw(feeder: Feeder, observation: Observation, overdraft: float = 0.0) -> Array:
-    """Return `window.sustainable_kw` for an observation.
+    """Return `Turbines.stoppable_kw` for an observation.
 
     Args:
         overdraft: By how much a turbine's last step down may exceed the ramp, as a part of that.
     """
     group, rules = window.sharing(feeder, observation.online), feeder.rules
     reserve_kw = feeder.turbines.reserve_kw(observation.state.fuel, rules.step_hours)
+    steps_left = rules.steps - observation.step
     reserve_kw += overdraft * group.ramp_down_kw
-    return np.asarray(window.sustainable_kw(reserve_kw, group, rules.steps - observation.step))
+    return feeder.turbines.stoppable_kw(reserve_kw, group.ramp_down_kw, steps_left)
 
 
 def _followed(command: Command, applied: Command, droop: Mask) -> Mask:

@@ -7,9 +7,9 @@ from envs.flow.power_flow import Flow
 from envs.grid.feeder import Feeder
 from envs.simulation.margins import RATING_TOLERANCE
 from envs.simulation.plant import Plant
-from envs.simulation.protection import droop_capacity_kw
+from envs.simulation.protection import droop_range_kw
 from envs.simulation.signals import Command, Observation, command_gradient
-from envs.simulation.window import sharing, turbine_window_kw
+from envs.simulation.window import reserves_kw, sharing, store_window_kw
 
 MARGIN = 2e-3  # aim this far inside a limit, as a part of it, to leave room for curvature
 BALANCE_ROWS = slice(2)  # the floor and the ceiling of the droop units' joint output
@@ -68,12 +68,14 @@ def _droop_window_kw(feeder: Feeder, observation: Observation) -> tuple[float, f
     """
     mt, rules, state = feeder.turbines, feeder.rules, observation.state
     group, steps_left = sharing(feeder, observation.online), rules.steps - observation.step
-    reserve_kw = mt.reserve_kw(state.fuel, rules.step_hours)
-    ends = turbine_window_kw(feeder, reserve_kw, state.turbine_kw, group, steps_left)
+    ends = store_window_kw(feeder, state, reserves_kw(feeder, state), group, steps_left)
     low, high = (float(end[0, feeder.droop.units].sum()) for end in ends)
-    high = min(max(high, low), droop_capacity_kw(feeder, observation)[0])
+    high = min(
+        max(high, low), droop_range_kw(feeder, observation, observation.online, ends[0])[1][0]
+    )
 
-    ramp = (np.minimum(mt.ramp_up_kw, mt.ramp_down_kw) * group.per_share + group.apart).min()
+    per_tied, apart = group.per_tied[:, : len(mt)], group.apart[:, : len(mt)]
+    ramp = (np.minimum(mt.ramp_up_kw, mt.ramp_down_kw) * per_tied + apart).min()
     # With no room, aim just below the window: the ramp has a tolerance, and the fuel has none.
     margin = min(max((high - low) / 2, RATING_TOLERANCE / 4 * ramp), MARGIN * ramp)
     high = max(high - margin, 0.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Observation, net_demand
-from envs.simulation.window import sharing, turbine_window_kw
+from envs.simulation.window import reserves_kw, sharing, store_window_kw
 from solvers.safety.check import Verdict
 
 ROUNDING = 1e-9
@@ -28,7 +28,7 @@ class Screen:
 
     def __call__(self, observation: Observation, command: Command) -> Verdict | None:
         """Screen the command for one scenario."""
-        plant, (step, state, available_kw, _, online) = self._plant, observation
+        plant, (step, state, available_kw, _, online, *_) = self._plant, observation
         if not online.all():
             return None
         feeder, droop, rules = plant.feeder, plant.feeder.droop.units, plant.feeder.rules
@@ -36,13 +36,10 @@ class Screen:
         applied = Command(command.pickup, command.p_kw.copy(), command.q_kvar.copy())
         applied.p_kw[0, droop] = self._shares * flow.droop_kw[0]
         applied.q_kvar[0, droop] = flow.droop_kvar[0]
-        reserve_kw = feeder.turbines.reserve_kw(state.fuel, rules.step_hours)
+        reserve_kw = reserves_kw(feeder, state)
         ranges = (
             self._fixed_ranges[0],
-            turbine_window_kw(
-                feeder, reserve_kw, state.turbine_kw, self._group, rules.steps - step
-            ),
-            feeder.storage.range_kw(state.energy_kwh, rules.step_hours),
+            store_window_kw(feeder, state, reserve_kw, self._group, rules.steps - step),
             feeder.renewables.range_kw(available_kw),
             self._fixed_ranges[1],
         )

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
-from envs.devices.turbine import stoppable_kw
 from envs.simulation.plant import local_plant, observe
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import Decision, initial_state
@@ -20,7 +19,7 @@ from tests.solvers.small_feeders import two_bus_plant
 
 @given(st.floats(0, 1000), st.floats(1, 50), st.integers(1, 30))
 def test_the_stoppable_output_uses_exactly_the_fuel_on_its_way_down(energy, ramp, steps):
-    top = stoppable_kw(energy, ramp, steps)
+    top = bundled_plant("36").feeder.turbines.stoppable_kw(energy, ramp, steps)
     assert np.maximum(top - ramp * np.arange(steps), 0).sum() == pytest.approx(energy, abs=1e-9)
 
 

@@ -13,7 +13,7 @@ def encode_observation(feeder: Feeder, observation: Observation) -> Array:
     """Return the inputs, as fractions of ratings: (scenarios, inputs)."""
     mt, ess, rules = feeder.turbines, feeder.storage, feeder.rules
     rating_kw = feeder.renewables.p_max_kw
-    step, state, available_kw, forecast_kw, online = observation
+    step, state, available_kw, forecast_kw, online, *_ = observation
     steps_left = rules.steps - step
     ahead = np.minimum(np.arange(FORECAST_STEPS), steps_left - 1)
     stores = np.hstack([

@@ -147,7 +147,9 @@ class Simulator:
         parts = split_columns(inputs, widths)
         state, command = State(*parts[:4]), Command(*parts[4:])
         earned = score(feeder, demand_kw, state, command)[0]
-        return np.concatenate([*advance(feeder, state, command), earned[:, None]], axis=1)
+        return np.concatenate(
+            [*advance(feeder, state, command, np.zeros(turbines)), earned[:, None]], axis=1
+        )
 
     def _balance_slopes(self, path: Trajectory, online: Mask) -> Array:
         """Return how each set-point moves the droop units' output beyond what they expect."""

@@ -56,7 +56,7 @@ class Features:
 
     def __call__(self, observation: Observation) -> Array:
         """Return features of shape (scenarios, size)."""
-        step, state, available_kw, forecast_kw, online = observation
+        step, state, available_kw, forecast_kw, online, *_ = observation
         devices = np.concatenate([*state[:3], state.pickup @ self._served], axis=1)
         spans = self._spans[step]
         ahead_kw = forecast_kw.sum(axis=2).cumsum(axis=1)[:, spans - 1] / spans
