@@ -228,7 +228,7 @@ def _units(
     if kind.switched_sets and "slow ramps" in traits:
         ramp_per_h *= 2
     droop_pu, cost = rng.uniform(0.02, 0.04), rng.uniform(0.2, 0.5)
-    turbines = [
+    turbines: list[dict[str, Any]] = [
         {"bus": bus, "droop": droop}
         | _rounded(
             p_max_kw=kw,
@@ -248,7 +248,7 @@ def _units(
         turbine |= _rounded(p_min_kw=least * kw, idle_fuel_per_h=idle * FUEL_PER_KWH * kw)
 
     batteries = 0 if "no storage" in traits else int(rng.choice([1, 1, 2]))
-    storage = []
+    storage: list[dict[str, Any]] = []
     for _ in range(batteries):
         kw = rating_kw(kind.battery) / batteries
         kwh = kw * rng.uniform(2, 5) * (1.5 if kind.diesel == NONE else 1)

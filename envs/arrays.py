@@ -21,7 +21,8 @@ def split_columns(values: Array, widths: Sequence[int]) -> list[Array]:
 
 def take(batch: Batch, rows: Any) -> Batch:
     """Index the first axis of every field that is not None."""
-    return type(batch)(*(None if field is None else field[rows] for field in batch))
+    fields: list[Any] = [None if field is None else field[rows] for field in batch]
+    return type(batch)(*fields)
 
 
 def copy(batch: Batch) -> Batch:

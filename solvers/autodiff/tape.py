@@ -15,6 +15,7 @@ from solvers.autodiff.tracing import (
     MAXIMUM,
     MINIMUM,
     MULTIPLY,
+    ROUND,
     SQRT,
     SUBTRACT,
     TANH,
@@ -50,7 +51,9 @@ class Tape:
         self.size = len(outputs)
         self._program = (
             np.array(code, np.uint32).reshape(-1, 3),
-            np.hstack([table.reshape(len(table), -1) for table in tables], dtype=float).copy(),
+            np.hstack(
+                [table.reshape(len(table), table[0].size) for table in tables], dtype=float
+            ).copy(),
             np.array(constants, float),
             np.array([place[output] for output in outputs], np.uint32),
         )
@@ -112,6 +115,8 @@ def _run(code: Indices, table_row: Array, inputs: Array, values: Array) -> None:
             results[n] = 1 - 2 / (np.exp(2 * a) + 1)
         elif operation == ARCSINH:
             results[n] = np.copysign(np.log(abs(a) + np.sqrt(a * a + 1)), a)
+        elif operation == ROUND:
+            results[n] = np.rint(a)
         else:
             results[n] = np.floor(a)
 
@@ -176,6 +181,8 @@ def _pull_back(
                 grads[left] += grad * (1 - result * result)
             elif operation == ARCSINH:
                 grads[left] += grad / np.sqrt(a * a + 1)
+            elif operation == ROUND:
+                grads[left] += grad
         for i in range(inputs.shape[1]):
             found[row, i] = grads[i]
     return found

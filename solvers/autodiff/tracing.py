@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, SQRT, LOG, TANH, ARCSINH, FLOOR = range(11)
+ROUND = 11  # unlike the floor, it passes a gradient straight through
 GIVEN = -1  # an input, or an entry of a table
 UFUNCS: tuple[np.ufunc, ...] = (
     np.add, np.subtract, np.multiply, np.divide, np.maximum, np.minimum,
-    np.sqrt, np.log, np.tanh, np.arcsinh, np.floor,
+    np.sqrt, np.log, np.tanh, np.arcsinh, np.floor, np.rint,
 )  # fmt: skip
 
 

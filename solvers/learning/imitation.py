@@ -112,6 +112,7 @@ def imitate(
         adam.param_groups[0]["lr"] = LEARNING_RATE * min(1, (done + 1) / 10, 2 - 2 * done / STEPS)
         action = network.mean_action(layers, inputs)
         wishes = traced(decoder.wishes.tape, torch.cat([seen, action], 1), steps)
+        wishes = wishes[:, decoder.wishes.sets :]
         loss = _errors(feeder, wishes, target) + ACTION_WEIGHT * action.square().sum(dim=1)
         adam.zero_grad()
         loss.mean().backward()
@@ -130,6 +131,9 @@ def _errors(feeder: Feeder, wishes: Tensor, target: Tensor) -> Tensor:
 
     by_kvar = REACTIVE_WEIGHT * (units.q_max_kvar > 0) / np.maximum(units.q_max_kvar, 1e-9) ** 2
     by_kvar[feeder.droop.units] = 0
-    weights = np.concatenate([POWER_WEIGHT / units.p_max_kw**2, by_kvar]) / len(units)
+    by_kw = POWER_WEIGHT / units.p_max_kw**2
+    if feeder.turbines.any_switched:  # a relaxed plan runs sets in part, which no policy can
+        by_kw[: units.storage.stop] = by_kvar[units.turbines] = 0
+    weights = np.concatenate([by_kw, by_kvar]) / len(units)
     squares = (low + above - target)[:, loads:].square()
     return entropy @ torch.from_numpy(size_kw / size_kw.sum()) + squares @ torch.from_numpy(weights)

@@ -1,6 +1,6 @@
 """The decoder: turns any action into a command that the plant follows within its limits.
 
-1. `wishes` places each set-point in its range.
+1. `wishes` chooses the sets that run, and places each set-point in its range.
 2. `prices` shifts them all until supply meets the load and the losses.
 3. The exact power flow gives the losses, and shows which of the network's limits break.
 4. `tangents` adds those to the limits that have a price, and step 2 runs again.
@@ -41,11 +41,20 @@ class Limits(NamedTuple):
     counts: Indices
 
 
+class Scales(NamedTuple):
+    """Figures by set-point that depend on the demand: one row for all scenarios, or one each."""
+
+    balance: Array  # its slopes
+    size: Array  # in kVA
+    gain: Array  # see `prices`
+
+
 class Decoded(NamedTuple):
     """A command, and what its gradient needs."""
 
     command: Command
     inputs: Array  # the readings and the action, end to end
+    on: Array  # by set that starts and stops
     wishes: Array
     responses: Array  # see `prices.settle`
     limits: Limits
@@ -61,12 +70,9 @@ class Decoder:
         loads, units = feeder.loads, feeder.units
         self.size, self.scale_kw = self.wishes.size, float(loads.consumed_kw.sum(axis=1).max())
         self._p = slice(len(loads), len(loads) + len(units))
+        self._sets = np.flatnonzero(feeder.turbines.switched)
         self._q = slice(self._p.stop, None)
 
-        by_step = np.ones((feeder.rules.steps, len(units)))
-        self.balance = np.hstack([loads.demand_kw, -by_step, 0 * by_step])
-        size_kva = np.maximum(np.hypot(loads.demand_kw, loads.demand_kvar), 1e-9 * self.scale_kw)
-        self._size = np.hstack([size_kva, by_step, by_step])
         worth = loads.priority / loads.priority[loads.priority > 0].min()
         gains = [
             np.where(
@@ -75,9 +81,17 @@ class Decoder:
             np.where(np.array(units.kinds) == "res", RENEWABLE_GAIN, 1.0),
             np.full(len(units), REACTIVE_GAIN),
         ]
-        self._gain = np.concatenate(gains) / self._size
+        self._gain, self.set_points = np.concatenate(gains), len(loads) + 2 * len(units)
+        self._own_scales = [self._scales(level[None]) for level in loads.levels]
         families = plant.margins.families
         self._family_ends = np.flatnonzero(np.append(families[1:] != families[:-1], True)) + 1
+
+    def _scales(self, level: Array) -> Scales:
+        loads, ones = self.plant.feeder.loads, np.ones((len(level), len(self.plant.feeder.units)))
+        size_kva = np.maximum(level * np.hypot(*loads.peak), 1e-9 * self.scale_kw)
+        size = np.concatenate([size_kva, ones, ones], axis=1)
+        balance = np.concatenate([level * loads.peak[0], -ones, 0 * ones], axis=1)
+        return Scales(balance, size, self._gain / size)
 
     def __call__(self, observation: Observation, action: Array, /) -> Command:
         """Decode actions of shape (scenarios, size)."""
@@ -85,24 +99,30 @@ class Decoder:
 
     def decode(self, observation: Observation, readings: Array, action: Array) -> Decoded:
         """Return the command with all that led to it, given the observation's `readings`."""
-        plant, count, step, online = self.plant, len(action), observation.step, observation.online
-        inputs, gain = np.concatenate([readings, action], 1), self._gain[step]
-        wishes = self.wishes.tape(inputs, step)
+        plant, count, step, level = self.plant, len(action), observation.step, observation.demand
+        balance, size, gain = self._own_scales[step] if level is None else self._scales(level)
+        inputs, rows = np.concatenate([readings, action], 1), np.arange(count)
+        wishes, running = self.wishes.tape(inputs, step), observation.online
+        on, droop = wishes[:, : self.wishes.sets], plant.feeder.droop.units
+        if self.wishes.sets:
+            wishes, running = wishes[:, self.wishes.sets :].copy(), running.copy()
+            running[:, self._sets] = on > 0
+            rows = rows[running[:, droop].any(axis=1)]  # with no grid, every set-point is zero
         slots = (count, tangents.SLOTS)
-        slopes, bounds = np.empty((*slots, len(gain))), np.zeros(slots)
+        slopes, bounds = np.empty((*slots, self.set_points)), np.zeros(slots)
         limits = Limits(slopes, bounds, np.zeros(slots), np.array([1] * count))
-        slopes[:, 0] = self.balance[step]
-        sources, rows = np.zeros(slots, np.int64), np.arange(count)
-        responses = np.empty((count, 3, len(gain)))
+        slopes[:, 0] = balance
+        sources, responses = np.zeros(slots, np.int64), np.zeros((count, 3, self.set_points))
         x, given = responses[:, prices.SET_POINTS], (wishes, gain, tuple(limits), responses)
         command = Command(x[:, : self._p.start], x[:, self._p], x[:, self._q])  # these are views
-        running = online.take(plant.feeder.droop.units, axis=1)
+        forming = running.take(droop, axis=1)
 
-        for number in range(MAX_ROUNDS):
+        for number in range(MAX_ROUNDS if len(rows) else 0):
             prices.settle(*given, rows, self.scale_kw)
             whole = len(rows) == count
-            demand = net_demand(plant.feeder, step, command if whole else take(command, rows))
-            flow = plant.power_flow.solve(demand, running if whole else running[rows])
+            some = command if whole else take(command, rows)
+            demand = net_demand(plant.feeder, step, some, level if whole else _rows(level, rows))
+            flow = plant.power_flow.solve(demand, forming if whole else forming[rows])
             unsettled = _learn_losses(
                 demand.kw, flow.droop_kw, flow.sweeps, responses, slopes, bounds, wishes, rows,
                 self._q.start, self.features.margin_kw,
@@ -114,29 +134,37 @@ class Decoder:
             )  # fmt: skip
             if len(chosen):
                 excess += tangents.PRECISION * max(number - PATIENT_ROUNDS, 0) ** 2
-                self._take_tangents(step, flow, online, excess, x, limits, rows, chosen)
+                self._take_tangents(
+                    observation, running, size, flow, excess, x, limits, rows, chosen
+                )
                 unsettled[chosen[:, 0]] = True
             rows = rows[unsettled]
             if not len(rows):
                 break
-        return Decoded(command, inputs, wishes, responses, limits)
+        return Decoded(command, inputs, on, wishes, responses, limits)
 
     def _take_tangents(
-        self, step: int, flow: Flow, online: Mask, excess: Array, x: Array, limits: Limits,
-        rows: Indices, chosen: Indices,
+        self, observation: Observation, running: Mask, size: Array, flow: Flow, excess: Array,
+        x: Array, limits: Limits, rows: Indices, chosen: Indices,
     ) -> None:  # fmt: skip
         """Write the chosen tangents, scaled so that their steepest slope is 1 per kVA."""
         place, slot, limit = chosen.T
         row, collapse = rows[place], limit == tangents.COLLAPSE
         limit = np.maximum(limit, 0)
-        slopes = np.concatenate(self.plant.slopes(step, take(flow, place), online[row], limit), 1)
+        step, level, size = observation.step, _rows(observation.demand, row), size[row % len(size)]
+        by_command = self.plant.slopes(step, take(flow, place), running[row], limit, level)
+        slopes = np.concatenate(by_command, axis=1)
         beyond = excess[place, limit]
         if collapse.any():
-            slopes[collapse] = np.sign(x[row[collapse]]) * self._size[step]
-            beyond[collapse] = (1 - BACK_OFF) * np.abs(x[row[collapse]]) @ self._size[step]
-        steepest = np.maximum((np.abs(slopes) / self._size[step]).max(axis=1), 1e-3 / self.scale_kw)
+            slopes[collapse] = np.sign(x[row[collapse]]) * size[collapse]
+            beyond[collapse] = (1 - BACK_OFF) * (np.abs(x[row]) * size).sum(axis=1)[collapse]
+        steepest = np.maximum((np.abs(slopes) / size).max(axis=1), 1e-3 / self.scale_kw)
         limits.slopes[row, slot] = slopes / steepest[:, None]
         limits.bounds[row, slot] = ((slopes * x[row]).sum(axis=1) - beyond) / steepest
+
+
+def _rows(level: Array | None, rows: Indices) -> Array | None:
+    return None if level is None else level[rows]
 
 
 @lru_cache(maxsize=2)

@@ -8,17 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.arrays import Array, split_columns, stack
+from envs.devices.turbine import FAR_KW
 from envs.grid.feeder import Feeder
+from envs.simulation.limits import switching
+from envs.simulation.margins import RATING_TOLERANCE
 from envs.simulation.signals import Observation, State
 from envs.simulation.window import in_step, reserves_kw, sharing, store_window_kw
 from solvers.autodiff.tape import Tape
 from solvers.policies import tiers
+from solvers.policies.demand import DemandReader
 
 FORECAST_BINS = (0, 1 / 24, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 3 / 4, 1)  # as parts of the horizon
 CLOCK_BUMPS = 9
 DOUBTED = 0.5  # the part of the forecast that the doubtful view of the energy counts on
 LINGERING = 0.8  # the part of the forecast's present error that is expected to last
 DROOP_MARGIN = 5e-4  # of the droop units' ramp or rating: room for the losses' last error
+TYPICAL_LOAD = 0.85  # of a set that starts and stops, as a part of its rating
 
 
 class Readings(NamedTuple):
@@ -31,12 +36,17 @@ class Readings(NamedTuple):
     later: Array  # the joint forecast after this step, summed over each span
     peak_kw: Array  # and in each span's last step, unless that is this one
     binned: Array  # and its means over `FORECAST_BINS`, scaled
+    demand: Array  # these three are `DemandReader`'s
+    demand_soon: Array
+    demand_ahead: Array
+    can_run: Array  # these two by set that starts and stops
+    must_run: Array
 
 
 class Stores(NamedTuple):
     """What the turbines and the storage can do in a step, (scenarios, stores)."""
 
-    reserve_kw: Array
+    reserve_kw: Array  # less what idling will take
     usable_kw: Array  # the part of it that the rating can deliver by the end
     low_kw: Array
     high_kw: Array
@@ -47,33 +57,47 @@ class Features:
 
     def __init__(self, feeder: Feeder) -> None:
         mt, loads, units, steps = feeder.turbines, feeder.loads, feeder.units, feeder.rules.steps
+        ess = feeder.storage
         self.feeder, self.tiers = feeder, tiers.load_tiers(feeder)
         served = self.tiers * loads.consumed_kw.mean(axis=0)
-        self._served = (served / served.sum(axis=1, keepdims=True)).T
-        self.tier_priority = loads.priority @ self._served
+        self.served = (served / served.sum(axis=1, keepdims=True)).T
+        self.tier_priority = loads.priority @ self.served
         cost = np.concatenate([mt.cost_per_kwh, np.zeros(len(feeder.storage))])
         self._worthwhile = (self.tier_priority[:, None] > cost).astype(float)
         self._rating_kw = units.p_max_kw[: units.storage.stop]
         droop_kw = np.minimum(np.minimum(mt.ramp_up_kw, mt.ramp_down_kw), mt.p_max_kw)[mt.droop]
-        self.margin_kw = DROOP_MARGIN * float(droop_kw.min())
+        battery_kw = np.minimum(ess.charge_max_kw, ess.discharge_max_kw)[ess.droop]
+        self.margin_kw = DROOP_MARGIN * float(np.append(droop_kw, battery_kw).min())
+        none = np.zeros(len(ess))
+        self._least_kw, self._idle_kw = np.append(mt.p_min_kw, none), np.append(mt.idle_kw, none)
+        self._least_kw += np.append(1e-6 * mt.p_max_kw * mt.switched, none)
+        # A set that alone forms the grid runs to the end, and any other only when well loaded.
+        self._lone = np.append(mt.switched & mt.droop & (len(feeder.droop.units) == 1), none)
+        shunts = feeder.network.shunt_kw.sum() + 0.01 * np.abs(feeder.network.shunt_kvar).sum()
+        self._standby_kw = 1.2 * shunts * feeder.droop.dispatched  # the island's own, with no load
 
-        self.spans = stack([tiers.spans(feeder, self.tiers, step) for step in range(steps)])
+        self.calendar = stack([tiers.calendar(feeder, step) for step in range(steps)])
+        self._demand = DemandReader(feeder, self.tiers)
         self._ahead = [_forecast_weights(feeder, step) for step in range(steps)]
         widths = [len(mt), len(mt), len(feeder.storage), len(loads)]
         self.state_size = sum(widths)
         widths += [len(feeder.renewables)] * 2 + [len(units), tiers.SPANS, tiers.SPANS]
-        self._widths = [*widths, self._ahead[0].shape[1] - 2 * tiers.SPANS]
+        widths += [self._ahead[0].shape[1] - 2 * tiers.SPANS, *self._demand.widths]
+        self._widths = widths + [int(mt.switched.sum())] * 2
         self.width = sum(self._widths)
-        calendar = _calendar(feeder)
-        self.tape = Tape(self._inputs, self.width, [calendar, *self.spans])
+        clock = _clock(steps)
+        self.tape = Tape(self._inputs, self.width, [clock, *self.calendar])
         self.size = self.tape.size
-        self.calendar_start = self.size - len(units) - calendar.shape[1]
+        self.calendar_start = self.size - len(units) - clock.shape[1] - 2
 
     def read(self, observation: Observation) -> Array:
         """Return the readings as one vector per scenario."""
         step, state, available_kw, forecast_kw, online, *_ = observation
         ahead = np.add.reduce(forecast_kw, 2) @ self._ahead[step]
-        return np.concatenate([*state, available_kw, forecast_kw[:, 0], online, ahead], axis=1)
+        parts = [*state, available_kw, forecast_kw[:, 0], online, ahead, self._demand(observation)]
+        if (mt := self.feeder.turbines).any_switched:
+            parts += [flags[:, mt.switched] for flags in switching(self.feeder, observation)]
+        return np.concatenate(parts, axis=1)
 
     def __call__(self, observation: Observation) -> Array:
         """Return the network's inputs, scaled to about ±1."""
@@ -84,19 +108,36 @@ class Features:
         parts = split_columns(readings, self._widths)
         return Readings(State(*parts[:4]), *parts[4:])
 
-    def stores(self, seen: Readings, ahead: tiers.Spans) -> Stores:
-        """Return the stores' ranges. Droop units stay off their limits, and keep fuel to do so."""
+    def spans(self, seen: Readings, rows: tuple[Array, ...]) -> tiers.Spans:
+        """Join a step's rows of `calendar` and the demand that was read."""
+        demand = seen.demand_ahead.reshape(-1, 4, len(self.tiers), tiers.SPANS)
+        return tiers.Spans(*rows, *demand.swapaxes(0, 1))
+
+    def stores(self, seen: Readings, ahead: tiers.Spans, running: Array) -> Stores:
+        """Return the stores' ranges. Droop units stay off their limits, with energy kept for it."""
         feeder, state, steps_left = self.feeder, seen.state, ahead.steps[-1:]
-        group = sharing(feeder, seen.online)
-        margin_kw = self.margin_kw * group.share
+        group, least_kw = sharing(feeder, running), self._least_kw
+        margin_kw, standby_kw = self.margin_kw * group.share, self._standby_kw * group.share
         ramp_down_kw = group.ramp_down_kw - 3 * margin_kw[:, feeder.units.turbines]
         group = group._replace(ramp_down_kw=ramp_down_kw)
-        reserve_kw = np.maximum(reserves_kw(feeder, state) - 2 * margin_kw * steps_left, 0)
+        kept_kw = (2 * margin_kw + standby_kw) * steps_left
+        reserve_kw = np.maximum(reserves_kw(feeder, state) - kept_kw, 0)
         low, high = store_window_kw(feeder, state, reserve_kw, group, steps_left)
-        high = np.maximum(high - margin_kw, margin_kw)
+        low, high = low + margin_kw, np.maximum(high - margin_kw, margin_kw + standby_kw)
+        if feeder.turbines.any_switched:
+            # A slow set starts and stops at its very minimum, where the tolerance is the margin.
+            low = low - np.minimum(margin_kw, RATING_TOLERANCE / 2 * least_kw)
+            on_kw = least_kw * running[:, : len(least_kw)]
+            low, high = np.maximum(low, on_kw - FAR_KW * (least_kw == 0)), np.maximum(high, on_kw)
+            reserve_kw = self._after_idling(reserve_kw, steps_left)
         usable_kw = np.minimum(reserve_kw, self._rating_kw * steps_left)
-        low = np.minimum(low + margin_kw, high)
+        low = np.minimum(low, high)
         return Stores(in_step(reserve_kw, group), in_step(usable_kw, group), low, high)
+
+    def _after_idling(self, reserve_kw: Array, steps_left: Array) -> Array:
+        output_kw = np.where(self._lone, self._least_kw, TYPICAL_LOAD * self._rating_kw)
+        part = output_kw / (output_kw + self._idle_kw)
+        return np.maximum(reserve_kw * part, self._lone * (reserve_kw - self._idle_kw * steps_left))
 
     def supply(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
         """Return the energy that is certain within each span, (scenarios, tiers, spans).
@@ -104,6 +145,12 @@ class Features:
         A tier counts only on turbines whose fuel it is worth.
         """
         stored = np.minimum(stores.reserve_kw[:, :, None], self._rating_kw[:, None] * ahead.steps)
+        if self._lone.any():  # it keeps the fuel for its minimum load after the span
+            later_kw = self._least_kw[:, None] * (ahead.steps[-1:] - ahead.steps)
+            free = np.maximum(
+                stores.reserve_kw[:, :, None] - later_kw, self._least_kw[:, None] * ahead.steps
+            )
+            stored = stored - self._lone[:, None] * np.maximum(stored - free, 0)
         return self._worthwhile @ stored + seen.available_kw.sum(axis=1)[:, None, None]
 
     def firm_kw(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
@@ -124,11 +171,12 @@ class Features:
         change = np.minimum(np.maximum(error_kw * ahead.lingering, -seen.later), seen.later)
         return (seen.later + LINGERING * change)[:, None]
 
-    def _inputs(self, readings: Array, calendar: Array, *rows: Array) -> Array:
+    def _inputs(self, readings: Array, clock: Array, *rows: Array) -> Array:
         """In order: the stores, the load served, what each tier can have, weather, time, trips."""
-        seen, ahead = self.named(readings), tiers.Spans(*rows)
+        seen = self.named(readings)
+        ahead = self.spans(seen, rows)
         mt, ess, rules = self.feeder.turbines, self.feeder.storage, self.feeder.rules
-        stores = self.stores(seen, ahead)
+        stores = self.stores(seen, ahead, seen.online)
         full_kw = ess.reserve_kw(ess.energy_max_kwh, rules.step_hours) + self.margin_kw
         tank_kw = mt.reserve_kw(mt.fuel, rules.step_hours) + self.margin_kw
         typical_kw = np.clip(tank_kw / rules.steps, 0.1 * mt.p_max_kw, mt.p_max_kw)
@@ -138,7 +186,7 @@ class Features:
             stores.reserve_kw * evenly / np.concatenate([tank_kw, full_kw]),
             stores.reserve_kw[:, len(mt) :] * (2 / full_kw),
             seen.state.turbine_kw / typical_kw,
-            seen.state.pickup @ (2 * self._served),
+            seen.state.pickup @ (2 * self.served),
         ]
         supply, later = self.supply(seen, stores, ahead), self.expected(seen, ahead)
         at_most = stores.reserve_kw[:, : len(mt)].sum(axis=1)[:, None] + full_kw.sum()
@@ -157,7 +205,8 @@ class Features:
             seen.available_kw * per_kw - 0.5,
             (seen.available_kw - seen.forecast_kw) * (2 * per_kw),
             seen.binned - 0.5,
-            calendar[None],
+            2 * (seen.demand_soon - 1),
+            clock[None],
             1 - seen.online,
         ]
         return np.concatenate(inputs, axis=1)
@@ -173,12 +222,9 @@ def _forecast_weights(feeder: Feeder, step: int) -> Array:
     return np.hstack([ahead <= last, ahead == last, binned]) * (ahead > 0)
 
 
-def _calendar(feeder: Feeder) -> Array:
-    """Return demand now and next, the time, and bumps that let a policy keep a schedule."""
-    steps, total_kw = feeder.rules.steps, feeder.loads.consumed_kw.sum(axis=1)
+def _clock(steps: int) -> Array:
+    """Return the time, and bumps that let a policy keep a schedule."""
     step = np.arange(steps)
-    demand = 2 * (total_kw / total_kw.mean() - 1)
     clock = [2 * step / steps - 1, 2 / (steps - step), 2 / (1 + step)]
     apart = step[:, None] / max(steps - 1, 1) * (CLOCK_BUMPS - 1) - np.arange(CLOCK_BUMPS)
-    next_demand = demand[np.minimum(step + 1, steps - 1)]
-    return np.column_stack([demand, next_demand, *clock, 2 * np.exp(-(apart**2))])
+    return np.column_stack([*clock, 2 * np.exp(-(apart**2))])

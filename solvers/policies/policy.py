@@ -19,7 +19,9 @@ from envs.grid.feeder_record import feeder_from_record, feeder_to_record, finger
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Controller
 
-FORMAT_VERSION = 2  # it also names the features and the decoder of a cpo or ppo policy
+# It also names the features and the decoder of a cpo or ppo policy. Version 3 adds devices, and
+# decodes a feeder that has none of them as version 2 did.
+FORMAT_VERSION = 3
 DESCRIPTION, WEIGHTS, CARD = "policy.json", "weights.safetensors", "README.md"
 
 # The module whose `controller(policy, plant)` runs each algorithm's network without torch.

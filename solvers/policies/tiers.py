@@ -31,36 +31,45 @@ def span_ends(steps_left: int) -> Indices:
     return np.round(np.linspace(0, 1, SPANS) ** 1.5 * (steps_left - 1)).astype(np.int64)
 
 
-class Spans(NamedTuple):
-    """A step's spans ahead, with the demand over them. Energy is in kW times steps."""
+class Calendar(NamedTuple):
+    """A step's spans ahead."""
 
     steps: Array  # in each span
-    above: Array  # the demand of the higher tiers, (tiers, spans)
-    own: Array
-    peak_above: Array  # these two are for each span's last step alone
-    peak_own: Array
     long: Array  # 1 if load that is served for the whole span has paid for being shed
     leeway: Array  # how far a pickup may fall within the span
     lingering: Array  # for how many steps' worth the forecast's present error lasts in it
 
 
-def spans(feeder: Feeder, tiers: Array, step: int) -> Spans:
+class Spans(NamedTuple):
+    """A `Calendar` with the demand over its spans. Energy is in kW times steps."""
+
+    steps: Array
+    long: Array
+    leeway: Array
+    lingering: Array
+    above: Array  # the demand of the higher tiers, (scenarios, tiers, spans)
+    own: Array
+    peak_above: Array  # these two are for each span's last step alone
+    peak_own: Array
+
+
+def calendar(feeder: Feeder, step: int) -> Calendar:
     """Return the spans from `step` on."""
     rules, last = feeder.rules, span_ends(feeder.rules.steps - step)
-    tiny_kw = 1e-6 * feeder.loads.consumed_kw.sum(axis=1).max()
-    own_kw = tiers @ feeder.loads.consumed_kw[step:].T + tiny_kw
-    above_kw = own_kw.cumsum(axis=0) - own_kw
     fade = np.exp(-rules.step_hours / ERROR_HOURS)
-    return Spans(
+    return Calendar(
         steps=(last + 1).astype(float),
-        above=above_kw.cumsum(axis=1)[:, last],
-        own=own_kw.cumsum(axis=1)[:, last],
-        peak_above=above_kw[:, last],
-        peak_own=own_kw[:, last],
         long=(last > rules.shed_penalty).astype(float),
         leeway=rules.leeway * last.astype(float),
         lingering=fade * (1 - fade**last) / (1 - fade),
     )
+
+
+def demand_over_spans(tier_kw: Array, last: Indices) -> Array:
+    """Return the last four fields of `Spans` end to end, from (scenarios, tiers, steps left)."""
+    both_kw = np.concatenate([tier_kw.cumsum(axis=1) - tier_kw, tier_kw], axis=1)
+    parts = both_kw.cumsum(axis=2).take(last, axis=2), both_kw.take(last, axis=2)
+    return np.concatenate(parts, axis=1).reshape(len(tier_kw), -1)
 
 
 def lasting(ahead: Spans, supply: Array) -> Array:
@@ -74,7 +83,7 @@ def lasting(ahead: Spans, supply: Array) -> Array:
 
 def spare(ahead: Spans, supply: Array) -> Array:
     """Return for how many steps like this one each tier can be served at no higher tier's cost."""
-    return (supply - ahead.above).min(axis=2) / ahead.own[:, 0]
+    return (supply - ahead.above).min(axis=2) / ahead.own[..., 0]
 
 
 def carried(ahead: Spans, supply_kw: Array) -> Array:
@@ -106,7 +115,8 @@ def holding(ahead: Spans, supply: Array, unstored: Array, available_kw: Array) -
     """
     part = (supply - ahead.above) / ahead.own
     wasted = np.minimum(np.minimum.accumulate(part, axis=2), (unstored - ahead.above) / ahead.own)
-    covered = np.maximum(wasted.max(axis=2), (available_kw - ahead.above[:, 0]) / ahead.own[:, 0])
+    now = (available_kw - ahead.above[..., 0]) / ahead.own[..., 0]
+    covered = np.maximum(wasted.max(axis=2), now)
     return np.maximum((part + ahead.leeway / 2).min(axis=2), covered)
 
 
@@ -118,5 +128,5 @@ def closing(ahead: Spans, renewable: Array, stored: Array) -> Array:
         stored: The most that the stores can hold by then, (scenarios, 1).
     """
     supply = (renewable[:, -1:] - renewable + stored)[:, None]
-    above, own = (total[:, -1:] - total for total in (ahead.above, ahead.own))
-    return ((supply - above) / (own + ahead.own[:, :1])).min(axis=2)
+    above, own = (total[..., -1:] - total for total in (ahead.above, ahead.own))
+    return ((supply - above) / (own + ahead.own[..., :1])).min(axis=2)

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.arrays import Array, split_columns
+from envs.simulation.window import sharing
 from solvers.autodiff.tape import Tape
 from solvers.policies import tiers
+from solvers.policies.commitment import Commitment, LineUp, Need
 from solvers.policies.features import Features, Readings, Stores
 
 EDGE = 0.03  # the width of a range's soft ends, as a part of it
@@ -21,6 +23,9 @@ FREE = 10.0  # the logit of renewables and embedded generation
 TRUST, HOLD_TRUST = 0.8, 0.6  # the parts of the forecast that the zero action counts on
 HOLD_BAND = 0.3  # a tier is shed only once it is served this much more than will last
 NEAR_HOURS = 3
+HEADROOM = 0.05  # of the wished load: the sets that run leave room for this, and so for the losses
+CHARGING = 0.7  # the part of the storage's rating at which a set that can stop charges it
+STOPPING = -14.0  # the logit that takes a set down to where it can stop
 
 
 class Action(NamedTuple):
@@ -36,10 +41,12 @@ class Action(NamedTuple):
     preference: Array  # by load
     power: Array  # by unit
     reactive: Array
+    start: Array  # by set that starts and stops
+    headroom: Array  # one entry if there is such a set
 
 
 class Wishes:
-    """Maps readings and an action, end to end, to all lows, spans, logits and kept, end to end.
+    """Maps readings and an action, end to end, to the sets that run, lows, spans, logits and kept.
 
     A load is picked up to one level, shed down to a second, and rests on its floor in between.
     With the zero action the first is what the energy can keep up. The second lies a band above it,
@@ -50,6 +57,8 @@ class Wishes:
     def __init__(self, features: Features) -> None:
         self._features, feeder = features, features.feeder
         loads, units, count = feeder.loads, feeder.units, len(features.tiers)
+        self._commitment = Commitment(feeder)
+        self.sets = len(self._commitment.sets)
         # A load's gradient grows with its demand. This scale lets all learn at a like pace.
         mean_kw = loads.consumed_kw.mean(axis=0)
         self._scale = Action(
@@ -63,21 +72,23 @@ class Wishes:
             preference=2.0 * np.sqrt(mean_kw.sum() / (mean_kw + 0.2 * mean_kw.mean())),
             power=np.where(np.array(units.kinds) == "res", 4.0, 0.5),
             reactive=np.full(len(units), 3.0),
+            start=np.full(self.sets, 0.3),
+            headroom=np.full(min(self.sets, 1), 0.3),
         )
         self.size = sum(map(len, self._scale))
         self.rationing = sum(map(len, self._scale[:6]))  # the entries that ration the tiers
-        tables = [loads.demand_kw, loads.demand_kvar, *features.spans]
-        self.tape = Tape(self._wishes, features.width + self.size, tables)
+        self.tape = Tape(self._wishes, features.width + self.size, features.calendar)
 
     def named(self, action: Array) -> Action:
         """Split actions of shape (scenarios, size) into views of their parts."""
         return Action(*split_columns(action, [len(part) for part in self._scale]))
 
-    def _wishes(self, inputs: Array, demand_kw: Array, demand_kvar: Array, *rows: Array) -> Array:
+    def _wishes(self, inputs: Array, *rows: Array) -> Array:
         features, feeder = self._features, self._features.feeder
-        seen, ahead = features.named(inputs), tiers.Spans(*rows)
+        seen = features.named(inputs)
+        ahead = features.spans(seen, rows)
         action = self.named(inputs[:, features.width :] * np.concatenate(self._scale))
-        stores = features.stores(seen, ahead)
+        stores = features.stores(seen, ahead, seen.online)
         floor = feeder.loads.floor(seen.state.pickup, feeder.rules.leeway)
 
         picking, holding = self._load_logits(seen, stores, ahead, action)
@@ -86,19 +97,33 @@ class Wishes:
         kept = holding - _log_positive(floor - _sigmoid(holding))
 
         wanted = np.maximum(level, floor)
-        need_kw = wanted @ demand_kw - seen.available_kw.sum(axis=1)
+        if self.sets:
+            wanted = floor * _sigmoid(kept) + (1 - floor) * _sigmoid(raised)
+        load_kw, load_kvar = ((wanted * seen.demand) @ peak for peak in feeder.loads.peak)
+        load_kvar = load_kvar - feeder.network.shunt_kvar.sum()
         q_max = feeder.units.q_max_kvar * seen.online
-        used = (wanted @ demand_kvar - feeder.network.shunt_kvar.sum()) / (q_max.sum(axis=1) + 1e-9)
+        if self.sets:
+            need = self._need(seen, ahead, action, wanted, load_kw, load_kvar)
+            line_up = self._commitment(seen, stores, ahead.steps, need, action.start)
+            stores, store_logits = self._dispatch(seen, stores, ahead, action, need, line_up)
+            others = 1 + 0 * seen.available_kw
+            q_max = q_max * np.concatenate([line_up.on, others], axis=1)
+            on = line_up.on[:, self._commitment.sets]
+        else:
+            share_kw = _shares(load_kw - seen.available_kw.sum(axis=1), stores.usable_kw)
+            store_logits = self._store_logits(stores, share_kw, action, seen.online)
+            on = floor[:, :0]
+
         logits = [
             raised,
-            self._store_logits(stores, need_kw, action),
+            store_logits,
             FREE + action.power[:, feeder.units.renewables],
-            2 * used[:, None] + action.reactive,
+            2 * (load_kvar / (q_max.sum(axis=1) + 1e-9))[:, None] + action.reactive,
         ]
         least_kw, most_kw = feeder.renewables.range_kw(seen.available_kw)
         low = np.concatenate([floor, stores.low_kw, least_kw, -q_max], axis=1)
         high = np.concatenate([1 + 0 * floor, stores.high_kw, most_kw, q_max], axis=1)
-        return np.concatenate([low, high - low, *logits, kept], axis=1)
+        return np.concatenate([on, low, high - low, *logits, kept], axis=1)
 
     def _load_logits(
         self, seen: Readings, stores: Stores, ahead: tiers.Spans, action: Action
@@ -128,14 +153,80 @@ class Wishes:
         by_tier = _soft_logit(level) + action.shift, _soft_logit(hold) + action.shift
         return by_tier[0] @ features.tiers + own, by_tier[1] @ features.tiers + own
 
-    def _store_logits(self, stores: Stores, need_kw: Array, action: Action) -> Array:
-        """All droop units follow the first one's entry, so that they stay in step."""
-        droop, held = self._features.feeder.droop.units, stores.usable_kw
-        share_kw = held * (need_kw / (held.sum(axis=1) + 1e-9))[:, None]
+    def _need(
+        self, seen: Readings, ahead: tiers.Spans, action: Action, wanted: Array, load_kw: Array,
+        load_kvar: Array,
+    ) -> Need:  # fmt: skip
+        """Return what it takes to keep up the wished pickups."""
+        features, loads = self._features, self._features.feeder.loads
+        later_kw = ((wanted @ features.served)[:, None] @ (ahead.own - ahead.own[..., :1]))[:, 0]
+        more = 1 + HEADROOM + action.headroom
+        renewable_kw = (TRUST + action.trust[:, :1]) * features.expected(seen, ahead)[:, 0]
+        renewable_kw = renewable_kw + seen.available_kw.sum(axis=1)[:, None]
+        most_kw = seen.demand @ (loads.peak[0] * loads.consumes)
+        now = load_kw[:, None], more * load_kvar[:, None], most_kw[:, None]
+        return Need(more * (load_kw[:, None] + later_kw) - renewable_kw, *now)
+
+    def _dispatch(
+        self, seen: Readings, stores: Stores, ahead: tiers.Spans, action: Action, need: Need,
+        line_up: LineUp,
+    ) -> tuple[Stores, Array]:  # fmt: skip
+        """Return the stores' ranges and logits with these sets running.
+
+        A set that can stop runs hard, charging the storage with as much as will be needed.
+        """
+        features, commitment, is_set = self._features, self._commitment, self._commitment.is_set
+        running = seen.online[:, : len(is_set)] * line_up.running
+        # A set that is off keeps the range that it would have, which its gradient needs.
+        pairs = zip(features.stores(seen, ahead, running), stores, strict=True)
+        stores = Stores(*(line_up.running * a + (1 - line_up.running) * b for a, b in pairs))
+        need_kw = need.load_kw[:, 0] - seen.available_kw.sum(axis=1)
+        held = stores.usable_kw * (line_up.running - line_up.stopping)
+        room_kw = -np.minimum(stores.low_kw, 0).sum(axis=1)
+        lacking_kw = (need.kw - commitment.others_kw(stores, ahead.steps)).max(axis=1)
+        hard_kw = np.minimum(need_kw + CHARGING * room_kw, lacking_kw)
+        hard_kw = stores.usable_kw * (hard_kw / (held @ is_set + 1e-9))[:, None]
+        hard_kw = np.minimum(hard_kw, stores.high_kw)
+        must_form = commitment.must_form(seen)
+        sets_kw = must_form * _shares(need_kw, held) + (1 - must_form) * hard_kw
+        sets_kw = self._leaving_no_dregs(seen, sets_kw) * (1 - line_up.stopping)
+        sets_kw = np.minimum(np.maximum(sets_kw, stores.low_kw), stores.high_kw) * is_set
+
+        rest_kw = need_kw - (sets_kw * line_up.running).sum(axis=1)
+        share_kw = sets_kw + _shares(rest_kw, held * (1 - is_set))
+        logits = self._store_logits(stores, share_kw, action, running)
+        tied = features.feeder.droop.ignores_p[: len(is_set)]
+        low_kw, high_kw = stores.low_kw * line_up.on, stores.high_kw * line_up.on
+        stores = stores._replace(low_kw=low_kw, high_kw=high_kw)
+        return stores, logits + STOPPING * line_up.stopping * ~tied
+
+    def _leaving_no_dregs(self, seen: Readings, sets_kw: Array) -> Array:
+        """Move an output that would leave too little fuel for a step at the minimum load."""
+        feeder, mt = self._features.feeder, self._features.feeder.turbines
+        turbine_kw, storage_kw = sets_kw[:, : len(mt)], sets_kw[:, len(mt) :]
+        all_kw = mt.reserve_kw(seen.state.fuel, feeder.rules.step_hours) - mt.idle_kw
+        least_kw = 1.1 * (mt.p_min_kw + mt.idle_kw) + 1e-9
+        dregs = 1 - np.floor(np.minimum(np.maximum(all_kw - turbine_kw, 0) / least_kw, 1))
+        too_much = np.floor(np.minimum(np.maximum(all_kw / mt.p_max_kw, 0), 1))
+        moved_kw = all_kw - too_much * least_kw
+        return np.concatenate([turbine_kw + dregs * (moved_kw - turbine_kw), storage_kw], axis=1)
+
+    def _store_logits(
+        self, stores: Stores, share_kw: Array, action: Action, running: Array
+    ) -> Array:
+        """Droop units with fixed set-points have one logit, so that they stay in step."""
+        feeder, entry = self._features.feeder, np.arange(share_kw.shape[1])
         part = (share_kw - stores.low_kw) / (stores.high_kw - stores.low_kw + 1e-9)
-        entry = np.arange(held.shape[1])
-        entry[droop] = droop[0]
+        if not feeder.droop.dispatched:
+            tied = feeder.droop.ignores_p[entry]
+            part = part * ~tied + tied * (part * sharing(feeder, running).tied).sum(axis=1)[:, None]
+            entry[tied] = feeder.droop.units[0]
         return _soft_logit(np.minimum(np.maximum(part, -0.1), 1.1) + action.power[:, entry])
+
+
+def _shares(need_kw: Array, held_kw: Array) -> Array:
+    """Share a need among the stores, by the energy that they hold."""
+    return held_kw * (need_kw / (held_kw.sum(axis=1) + 1e-9))[:, None]
 
 
 def _sigmoid(logit: Array) -> Array:

@@ -228,17 +228,18 @@ def test_training_that_starts_in_violation_gets_out_of_it():
 def test_a_blackout_is_the_worst_violation_and_its_row_asks_for_less_load():
     plant = make_plant("33", load_scale=8, device_scale=100, steps=2)
     day, units = make_source(plant).draw("train", 1, 0), np.zeros((1, len(plant.feeder.units)))
+    levels = plant.feeder.loads.levels[:, None]
 
     def serving(part):
         command = Command(np.full((1, len(plant.feeder.loads)), part), units, units)
         path = rollout(plant, lambda _: Decision(command), day)
-        return path, {family.name: family for family in constraints.families(plant, path, MARGIN)}
+        return path, {each.name: each for each in constraints.families(plant, path, levels, MARGIN)}
 
     (sagging, lit), (dark, found) = serving(0.08), serving(1.0)
     assert lit["voltage_low"].row > 0 > lit["blackout"].row
     assert found["blackout"].row > max(BLACKOUT_DEPTH, *(family.row for family in lit.values()))
     assert dark.episodes().depth > sagging.episodes().depth > 0
-    slopes = constraints.row_slopes(plant, day.online[0], dark, found["blackout"])
+    slopes = constraints.row_slopes(plant, day.online[0], levels, dark, found["blackout"])
     assert (slopes[..., : len(plant.feeder.loads)] > 0).all()
 
 
@@ -254,7 +255,7 @@ def test_a_version_1_policy_is_a_warm_start():
     assert warm.policy().format_version == 1
     before = validation(warm).score.sum()
     warm.iterate()
-    assert warm.policy().format_version == 2
+    assert warm.policy().format_version == 3
     assert [len(w) for w in warm.weights[:-1]] == [len(layer.bias) for layer in old.layers[:-1]]
     assert validation(warm).score.sum() > 0.98 * before
 

@@ -12,6 +12,7 @@ from envs.simulation.signals import Decision, initial_state
 from solvers.policies import tiers
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.decoder import MARGIN, Decoder, decoder_for
+from solvers.policies.features import Features
 from tests.feeders import BUNDLED, awkward_plant, bundled_plant, make_plant, make_source
 from tests.microgrids import microgrid
 from tests.solvers.small_feeders import two_bus_plant
@@ -91,7 +92,7 @@ def test_some_action_reaches_a_command_that_the_plant_allows(pickup, storage_kw)
 def test_a_wish_far_beyond_its_range_keeps_a_gradient(push):
     plant = bundled_plant("36")
     decoder, seen = decoder_for(plant, MARGIN), first_observation(plant, pickup=0.5)
-    action, size = np.zeros((1, decoder.size)), decoder.balance.shape[1]
+    action, size = np.zeros((1, decoder.size)), decoder.set_points
     named = decoder.wishes.named(action)
     named.power[:], named.pick_up[:], named.shift[:] = push, push, push
     inputs = np.hstack([decoder.features.read(seen), action])
@@ -106,7 +107,11 @@ def test_how_long_the_energy_lasts_by_hand():
     feeder = make_plant("36", steps=10, priority_cycle=[5, 1]).feeder
     members = tiers.load_tiers(feeder)
     high_kw, low_kw = members @ feeder.loads.demand_kw[0]
-    ahead = tiers.spans(feeder, members, 0)
+    features = Features(feeder)
+    seen = observe(
+        feeder, make_source(local_plant(feeder)).draw("test", 1, 0), 0, initial_state(feeder, 1)
+    )
+    ahead = features.spans(features.named(features.read(seen)), tiers.calendar(feeder, 0))
     supply = np.full((1, 2, tiers.SPANS), 10 * high_kw + 4 * low_kw)
     expected = [1 + 0.4 * low_kw / high_kw, 0.4]
     np.testing.assert_allclose(tiers.lasting(ahead, supply), [expected], rtol=1e-4)

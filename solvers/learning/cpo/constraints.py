@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.arrays import Array, Indices, Mask, merge_leading_axes, take
-from envs.simulation.margins import BLACKOUT_DEPTH
+from envs.simulation.margins import BLACKOUT_DEPTH, RATING_TOLERANCE
 from envs.simulation.plant import Plant
 from envs.simulation.rollout import Trajectory
 from envs.simulation.signals import Command
@@ -49,9 +49,9 @@ def family_names(plant: Plant) -> list[str]:
     return [*dict.fromkeys(plant.margins.families.tolist()), "turndown", "blackout"]
 
 
-def families(plant: Plant, trajectory: Trajectory, margin: float) -> list[Family]:
-    """Measure every family on a trajectory."""
-    feeder, flow = plant.feeder, merge_leading_axes(trajectory.flows)
+def families(plant: Plant, trajectory: Trajectory, levels: Array, margin: float) -> list[Family]:
+    """Measure every family on a trajectory, whose demand is `levels`: (steps, scenarios, loads)."""
+    flow = merge_leading_axes(trajectory.flows)
     excess, names = plant.margins.network_excess(flow), plant.margins.families
     found = []
     for name in family_names(plant)[:-2]:
@@ -61,42 +61,55 @@ def families(plant: Plant, trajectory: Trajectory, margin: float) -> list[Family
         found.append(Family(name, offsets, rows[0] + own.argmax(axis=1)))
 
     # The turbines break their ramp if the next step's demand cannot take their least output.
-    least_kw = feeder.turbines.least_kw(trajectory.applied.p_kw[..., feeder.units.turbines])
-    turndown = least_kw.sum(axis=2) / _next_demand_kw(plant) - 1 + margin + TURNDOWN_MARGIN
+    least_kw = _least_kw(plant, trajectory).sum(axis=2)
+    turndown = least_kw / _next_demand_kw(plant, levels) - 1 + margin + TURNDOWN_MARGIN
     # A blackout is the deepest violation, and the deeper the more load was asked for.
-    asked = (trajectory.requested.pickup * _load_shares(plant)).sum(axis=2).ravel()
-    blackout = np.where(flow.converged, -1, BLACKOUT_DEPTH + asked)
+    asked = (trajectory.requested.pickup * _load_shares(plant, levels)).sum(axis=2).ravel()
+    blackout = np.where(trajectory.outcomes.violations[..., -1].ravel(), BLACKOUT_DEPTH + asked, -1)
     return [*found, Family("turndown", turndown.ravel()), Family("blackout", blackout)]
 
 
-def _next_demand_kw(plant: Plant) -> Array:
-    demand_kw = plant.feeder.loads.consumed_kw.sum(axis=1)
-    return np.append(np.maximum(demand_kw[1:], 1e-3 * demand_kw.max()), np.inf)[:, None]
+def _least_kw(plant: Plant, trajectory: Trajectory) -> Array:
+    """Return each turbine's least output in the step after, which is zero if it may stop."""
+    mt, p_kw = plant.feeder.turbines, trajectory.applied.p_kw[..., plant.feeder.units.turbines]
+    return np.asarray(mt.least_kw(p_kw) * (p_kw > mt.stop_kw + RATING_TOLERANCE * mt.p_min_kw))
 
 
-def _load_shares(plant: Plant) -> Array:
-    demand_kw = plant.feeder.loads.consumed_kw
-    return np.asarray(demand_kw[:, None] / demand_kw.sum(axis=1).max())
+def _next_demand_kw(plant: Plant, levels: Array) -> Array:
+    loads = plant.feeder.loads
+    demand_kw = np.maximum(levels @ (loads.peak[0] * loads.consumes), 1e-3 * _peak_kw(plant))
+    return np.vstack([demand_kw[1:], np.inf + demand_kw[:1]])
 
 
-def row_slopes(plant: Plant, online: Mask, trajectory: Trajectory, family: Family) -> Array:
+def _load_shares(plant: Plant, levels: Array) -> Array:
+    loads = plant.feeder.loads
+    return np.asarray(levels * (loads.peak[0] * loads.consumes / _peak_kw(plant)))
+
+
+def _peak_kw(plant: Plant) -> float:
+    return float(plant.feeder.loads.consumed_kw.sum(axis=1).max())
+
+
+def row_slopes(
+    plant: Plant, running: Mask, levels: Array, trajectory: Trajectory, family: Family
+) -> Array:
     """Return a row's gradient by the set-points of each step, (steps, scenarios, set-points).
 
     Args:
-        online: Shape (steps × scenarios, units).
+        running: Shape (steps × scenarios, units).
     """
     feeder, (steps, count) = plant.feeder, trajectory.flows.converged.shape
     slopes, weights = Command(*map(np.zeros_like, trajectory.applied)), family.weights()
     if family.worst is not None:
         chosen = np.flatnonzero(weights)
         flow = take(merge_leading_axes(trajectory.flows), chosen)
-        found = plant.slopes(chosen // count, flow, online[chosen], family.worst[chosen])
+        level = levels[np.divmod(chosen, count)]
+        found = plant.slopes(chosen // count, flow, running[chosen], family.worst[chosen], level)
         for whole, part in zip(slopes, found, strict=True):
             whole[np.divmod(chosen, count)] = part
     elif family.name == "turndown":
-        turbines = feeder.units.turbines
-        running = feeder.turbines.least_kw(trajectory.applied.p_kw[..., turbines]) > 0
-        slopes.p_kw[..., turbines] = running / _next_demand_kw(plant)[..., None]
+        held = _least_kw(plant, trajectory) > 0
+        slopes.p_kw[..., feeder.units.turbines] = held / _next_demand_kw(plant, levels)[..., None]
     else:
-        slopes.pickup[:] = _load_shares(plant) * ~trajectory.flows.converged[..., None]
+        slopes.pickup[:] = _load_shares(plant, levels) * ~trajectory.flows.converged[..., None]
     return np.asarray(np.concatenate(slopes, axis=2) * weights.reshape(steps, count, 1))

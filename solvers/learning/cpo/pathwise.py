@@ -17,7 +17,14 @@ from envs.scenarios.source import Scenarios
 from envs.simulation.limits import advance, score
 from envs.simulation.plant import Plant
 from envs.simulation.rollout import Trajectory, rollout
-from envs.simulation.signals import Command, Decision, Observation, State, command_gradient
+from envs.simulation.signals import (
+    Command,
+    Decision,
+    Observation,
+    State,
+    command_gradient,
+    running_units,
+)
 from solvers.autodiff.tape import Tape
 from solvers.learning import network
 from solvers.learning.cpo import constraints
@@ -64,8 +71,9 @@ class Simulator:
     def __init__(self, plant: Plant, gamma: float, margin: float) -> None:
         self.plant, self.decoder = plant, decoder_for(plant, margin)
         loads, rules = plant.feeder.loads, plant.feeder.rules
-        width = self.decoder.features.state_size + self.decoder.balance.shape[1]
-        self._transition = Tape(self._step, width, [loads.demand_kw])
+        width = self.decoder.features.state_size + self.decoder.set_points
+        width += self.decoder.wishes.sets + len(loads)
+        self._transition = Tape(self._step, width, [np.empty((rules.steps, 0))])
         all_demand = (loads.demand_kw @ loads.priority).sum() * rules.step_hours
         # The reward is the discounted score, over the value of all demand.
         self._discount = gamma ** np.arange(rules.steps) / all_demand
@@ -73,8 +81,9 @@ class Simulator:
     def play(self, shard: Shard) -> Played:
         """Roll out, and differentiate if the shard asks for it."""
         record = self._roll_out(shard)
-        path = record.trajectory
-        families = constraints.families(self.plant, path, self.decoder.margin)
+        path, feeder = record.trajectory, self.plant.feeder
+        levels = np.stack([self.decoder.features.named(d.inputs).demand for d in record.decoded])
+        families = constraints.families(self.plant, path, levels, self.decoder.margin)
         scores = path.outcomes.score.sum(axis=1)
         totals = np.array([self._discount @ scores, scores.sum(), path.outcomes.violations.sum()])
         rows = np.array([family.row for family in families])
@@ -82,11 +91,12 @@ class Simulator:
         if not shard.differentiate:
             return Played(totals, rows, chosen, [], [])
 
-        online = shard.scenarios.online.swapaxes(0, 1).reshape(-1, len(self.plant.feeder.units))
-        reward, set_points, layers = self._replay(shard, record, online)
+        running = running_units(feeder, shard.scenarios.online.swapaxes(0, 1), path.applied.p_kw)
+        running = running.reshape(-1, len(feeder.units))
+        reward, set_points, layers = self._replay(shard, record, running, levels)
         goals = [reward]
         for number in np.flatnonzero(chosen):
-            slopes = constraints.row_slopes(self.plant, online, path, families[number])
+            slopes = constraints.row_slopes(self.plant, running, levels, path, families[number])
             goals.append((torch.stack(set_points) * torch.from_numpy(slopes)).sum())
         outputs, depth = [output for _, step in layers for output in step], len(shard.weights)
         by_goal = [torch.autograd.grad(goal, outputs, retain_graph=True) for goal in goals]
@@ -109,57 +119,63 @@ class Simulator:
         return _Record(rollout(self.plant, explore, shard.scenarios), features, decoded)
 
     def _replay(
-        self, shard: Shard, record: _Record, online: Mask
+        self, shard: Shard, record: _Record, running: Mask, levels: Array
     ) -> tuple[Tensor, list[Tensor], list[tuple[list[Tensor], list[Tensor]]]]:
         """Return the reward, and by step the set-points and the layers' inputs and outputs."""
         decoder, path, features = self.decoder, record.trajectory, self.decoder.features
         weights = [torch.from_numpy(layer.copy()) for layer in shard.weights]
         noise = torch.from_numpy(shard.noise.astype(float))
-        balance, applied = self._balance_slopes(path, online), np.concatenate(path.applied, axis=2)
+        balance = self._balance_slopes(path, running, levels)
+        applied, sets = np.concatenate(path.applied, axis=2), decoder.wishes.sets
         first = record.decoded[0].inputs[:, : features.state_size]
         state = torch.from_numpy(first).requires_grad_()
         scores, set_points, layers = [], [], []
-        for step, (_, inputs, wishes, responses, limits) in enumerate(record.decoded):
+        for step, (_, inputs, on, wishes, responses, limits) in enumerate(record.decoded):
             weather = torch.from_numpy(inputs[:, features.state_size : features.width])
             readings = torch.cat([state, weather], 1)
             seen = traced(features.tape, readings, step, record.features[step])
             layers.append(network.forward(weights, seen.to(weights[0].dtype)))
             action = layers[-1][1][-1] + noise[step]
-            wished = traced(decoder.wishes.tape, torch.cat([readings, action], 1), step, wishes)
+            known = np.concatenate([on, wishes], axis=1)
+            wished = traced(decoder.wishes.tape, torch.cat([readings, action], 1), step, known)
             pull_back = partial(
                 prices.pull_back, wishes, responses, limits.slopes, limits.prices, balance[step],
                 decoder.scale_kw,
             )  # fmt: skip
-            set_points.append(recorded(wished, applied[step], pull_back))
+            set_points.append(
+                recorded(wished[:, sets:] if sets else wished, applied[step], pull_back)
+            )
             served, lit = set_points[-1], path.flows.converged[step]
+            if sets:
+                served = torch.cat([served, wished[:, :sets]], 1)
             if not lit.all():
                 served = served * torch.from_numpy(lit[:, None])
-            after = traced(self._transition, torch.cat([state, served], 1), step)
+            level = torch.from_numpy(levels[step])
+            after = traced(self._transition, torch.cat([state, served, level], 1), step)
             state, earned = after.split(features.state_size, 1)
             scores.append(earned.sum())
         return torch.from_numpy(self._discount) @ torch.stack(scores), set_points, layers
 
-    def _step(self, inputs: Array, demand_kw: Array) -> Array:
-        """Map the state and the command that was applied to the next state and the score."""
-        feeder = self.plant.feeder
+    def _step(self, inputs: Array, _: Array) -> Array:
+        """Map the state, the command applied, the sets on and the demand to the state and score."""
+        feeder, sets = self.plant.feeder, self.decoder.wishes.sets
         loads, units, turbines = len(feeder.loads), len(feeder.units), len(feeder.turbines)
-        widths = [turbines, turbines, len(feeder.storage), loads, loads, units, units]
-        parts = split_columns(inputs, widths)
+        widths = [turbines, turbines, len(feeder.storage), loads, loads, units, units, sets, loads]
+        *parts, on, level = split_columns(inputs, widths)
         state, command = State(*parts[:4]), Command(*parts[4:])
-        earned = score(feeder, demand_kw, state, command)[0]
-        return np.concatenate(
-            [*advance(feeder, state, command, np.zeros(turbines)), earned[:, None]], axis=1
-        )
+        earned = score(feeder, level * feeder.loads.peak[0], state, command)[0]
+        on = on @ np.eye(turbines)[feeder.turbines.switched] if sets else np.zeros(turbines)
+        return np.concatenate([*advance(feeder, state, command, on), earned[:, None]], axis=1)
 
-    def _balance_slopes(self, path: Trajectory, online: Mask) -> Array:
+    def _balance_slopes(self, path: Trajectory, running: Mask, levels: Array) -> Array:
         """Return how each set-point moves the droop units' output beyond what they expect."""
         feeder, (steps, count) = self.plant.feeder, path.flows.converged.shape
         flow = merge_leading_axes(path.flows)
         seeds = Seeds.zeros(flow)._replace(droop_kw=np.ones(steps * count))
-        by_demand = self.plant.power_flow.adjoint(flow, online[:, feeder.droop.units], seeds)
+        by_demand = self.plant.power_flow.adjoint(flow, running[:, feeder.droop.units], seeds)
         by_demand.kw[~flow.converged] = 1
-        slopes = command_gradient(feeder, np.arange(steps).repeat(count), by_demand)
-        slopes.p_kw[:, feeder.droop.units] = -1
+        slopes = command_gradient(feeder, 0, by_demand, levels.reshape(steps * count, -1))
+        slopes.p_kw[:, feeder.droop.ignores_p] = -1
         return np.concatenate(slopes, axis=1).reshape(steps, count, -1)
 
 

@@ -1,0 +1,138 @@
+"""Which sets run: the cheapest of a few line-ups, at costs that the action shifts.
+
+With the zero action a set starts as late as the wished load allows, which leaves the storage room
+for renewables and spends little fuel on idling. On and off has no gradient. So the value is that of
+the cheapest line-up, and the gradient that of a blend of all, with the prices letting the other
+units take up the difference.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.arrays import Array
+from envs.grid.feeder import Feeder
+from solvers.policies.features import Readings, Stores
+
+MOST_SETS_IN_FULL = 4  # with more, a line-up is a run of neighbours
+# Costs are in kW of fuel: per kW that is short, per kW of surplus, and per kW that breaks a limit.
+SHORT, SURPLUS, FORBIDDEN = 10.0, 1.0, 1e3
+WEAR = 0.03  # of a set's rating: the cost of running it, beside its idling
+BLEND = 0.08  # of the sets' mean rating: a line-up that costs this much more weighs 1/e as much
+
+
+class Need(NamedTuple):
+    """What the wished pickups ask of the stores."""
+
+    kw: Array  # the load less the renewables, summed over each span: (scenarios, spans)
+    load_kw: Array  # these three are for this step, (scenarios, 1)
+    load_kvar: Array
+    most_kw: Array  # with every load served
+
+
+class LineUp(NamedTuple):
+    """A choice of sets, as 0 or 1 by (scenarios, stores). Any other store counts as on."""
+
+    on: Array  # with the blend's gradient
+    running: Array  # the same without a gradient
+    stopping: Array  # on, but only until it has ramped down
+
+
+class Commitment:
+    """Chooses among a feeder's line-ups. It is traced, so it compares by minima and floors."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        mt, stores = feeder.turbines, feeder.units.storage.stop
+        self._feeder, self.sets = feeder, np.flatnonzero(mt.switched)
+        self._line_ups = _line_ups(len(self.sets))
+        self._onto_stores = np.eye(stores)[self.sets]
+        self.is_set = self._onto_stores.sum(axis=0)
+        self._rating_kw = mt.p_max_kw[self.sets]
+        dearer = mt.cost_per_kwh[self.sets] - mt.cost_per_kwh.min(initial=np.inf)
+        dearer /= 2 * feeder.loads.priority[feeder.loads.priority > 0].min()
+        self._cost_kw = mt.idle_kw[self.sets] + (WEAR + dearer) * self._rating_kw
+
+    def must_form(self, seen: Readings) -> Array:
+        """Return 1 where only a set can form the grid, (scenarios, 1)."""
+        stores = len(self.is_set)
+        always = self._feeder.droop.ignores_q[:stores] * (1 - self.is_set)
+        return 1 - (seen.online[:, :stores] * always).max(axis=1)[:, None]
+
+    def others_kw(self, stores: Stores, steps: Array) -> Array:
+        """Return what the other stores can deliver within each span, (scenarios, spans)."""
+        later_kw = self._feeder.units.p_max_kw[: len(self.is_set), None] * (steps - 1)
+        most = np.minimum(stores.reserve_kw[:, :, None], stores.high_kw[:, :, None] + later_kw)
+        return (1 - self.is_set) @ most
+
+    def __call__(
+        self, seen: Readings, stores: Stores, steps: Array, need: Need, eagerness: Array
+    ) -> LineUp:
+        """Return the cheapest line-up. `eagerness` lowers each set's cost, by its rating."""
+        sets, forms = self.sets, self._feeder.turbines.droop[self.sets]
+        wanted = self._line_ups * seen.can_run[:, None]  # (scenarios, line-ups, sets)
+        on = np.maximum(wanted, seen.must_run[:, None])
+        fullness = seen.state.fuel[:, sets] / (self._feeder.turbines.fuel[sets] + 1e-9) + 0.2
+        scarcity = (fullness.sum(axis=1) / len(sets))[:, None] / fullness
+        own_kw = self._cost_kw * scarcity * scarcity - eagerness * self._rating_kw
+        formed = (wanted * forms).max(axis=2)
+        cost_kw = (
+            (wanted * own_kw[:, None]).sum(axis=2)
+            + SHORT * self._short(seen, stores, steps, need, wanted, on)
+            + self._surplus_cost(seen, stores, need, on)
+            + FORBIDDEN * 10 * self._rating_kw.sum() * self.must_form(seen) * (1 - formed)
+        )
+
+        dearer = cost_kw / (BLEND * self._rating_kw.mean()) + 1e-6 * np.arange(len(self._line_ups))
+        half = np.tanh(0.5 * np.minimum(dearer - dearer.min(axis=1)[:, None], 30))
+        weight = ((1 - half) / (1 + half))[:, :, None]  # the exponential: 1 for the cheapest alone
+        running, wish = (np.floor((np.floor(weight) * x).max(axis=1)) for x in (on, wanted))
+        blend = (weight * on).sum(axis=1) / weight.sum(axis=1)
+        passed = 4 * np.rint(blend / 4)  # zero, with the blend's gradient
+        return LineUp(
+            on=(running + passed) @ self._onto_stores + (1 - self.is_set),
+            running=running @ self._onto_stores + (1 - self.is_set),
+            stopping=(running - wish) @ self._onto_stores,
+        )
+
+    def _short(
+        self, seen: Readings, stores: Stores, steps: Array, need: Need, wanted: Array, on: Array
+    ) -> Array:
+        """Return by how much each line-up leaves the need unmet, in its worst span or in Q."""
+        feeder, sets, mt = self._feeder, self.sets, self._feeder.turbines
+        start_kw = np.minimum(mt.start_kw, mt.p_max_kw)[sets, None]
+        ramp_kw, rating_kw = mt.ramp_up_kw[sets, None], self._rating_kw[:, None]
+        ramping = np.minimum(steps - 1, np.ceil((rating_kw - start_kw) / ramp_kw))
+        later_kw = ramping * (start_kw + ramp_kw * (ramping - 1) / 2)
+        later_kw = later_kw + (steps - 1 - ramping) * rating_kw
+
+        fuel_kw = (stores.reserve_kw[:, sets] * seen.can_run)[:, :, None]
+        if_off = np.minimum(fuel_kw, later_kw)
+        gain = np.minimum(fuel_kw, stores.high_kw[:, sets, None] + later_kw) - if_off
+        left = need.kw - self.others_kw(stores, steps) - if_off.sum(axis=1)
+        left = np.minimum(left, gain.sum(axis=1))  # no line-up can mend more
+        leaving_kw = ((on - wanted) * stores.low_kw[:, None, sets]).sum(axis=2)
+        short_kw = (left[:, None] - wanted @ gain).max(axis=2) - leaving_kw
+
+        q_max = feeder.units.q_max_kvar
+        others_kvar = (seen.online @ q_max - seen.online[:, sets] @ q_max[sets])[:, None]
+        return np.maximum(np.maximum(short_kw, need.load_kvar - others_kvar - on @ q_max[sets]), 0)
+
+    def _surplus_cost(self, seen: Readings, stores: Stores, need: Need, on: Array) -> Array:
+        """Price the least output that the wished load cannot take, and that no load could."""
+        own_kw = (on * stores.low_kw[:, None, self.sets]).sum(axis=2)
+        least_kw = own_kw + (stores.low_kw @ (1 - self.is_set))[:, None]
+        wasted_kw = least_kw + seen.available_kw.sum(axis=1)[:, None] - need.load_kw
+        return (
+            SURPLUS * np.minimum(np.maximum(wasted_kw, 0), own_kw)
+            + SURPLUS * np.maximum(least_kw - need.load_kw, 0)
+            + FORBIDDEN * np.maximum(least_kw - 0.99 * need.most_kw, 0)
+        )
+
+
+def _line_ups(sets: int) -> Array:
+    """Return the candidates, (line-ups, sets)."""
+    if sets <= MOST_SETS_IN_FULL:
+        return np.array(list(product([0.0, 1.0], repeat=sets)))
+    runs = [np.roll(np.arange(sets) < n, at) for n in range(sets + 1) for at in range(sets)]
+    return np.unique(runs, axis=0).astype(float)
