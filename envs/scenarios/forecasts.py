@@ -1,4 +1,4 @@
-"""Forecasts for measured weather that comes with none."""
+"""Forecast errors, and forecasts for measured series that come with none."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,16 @@ from envs.arrays import Array, Indices, Mask
 
 DAYS_BEFORE = 7
 ERROR_PERSISTENCE = 0.85  # the errors' correlation from hour to hour, as in day-ahead forecasts
+
+
+def lasting_errors(
+    shape: tuple[int, int, int], step_hours: float, rng: np.random.Generator
+) -> Array:
+    """Return standard normal errors that last for hours, with the steps on the second axis."""
+    errors, kept = rng.standard_normal(shape), ERROR_PERSISTENCE**step_hours
+    for step in range(1, shape[1]):
+        errors[:, step] = kept * errors[:, step - 1] + np.sqrt(1 - kept**2) * errors[:, step]
+    return errors
 
 
 def mean_of_days_before(actual: Array, samples_per_day: int) -> Array:
@@ -47,10 +57,7 @@ class StatedError:
     def forecast(self, actual: Array, rng: np.random.Generator) -> Array:
         """Return a forecast of `actual`, which has the shape (windows, steps, renewables)."""
         count, steps, _ = actual.shape
-        errors = rng.standard_normal((count, steps, self.sites.max() + 1))
-        kept = ERROR_PERSISTENCE**self.step_hours
-        for step in range(1, steps):
-            errors[:, step] = kept * errors[:, step - 1] + np.sqrt(1 - kept**2) * errors[:, step]
+        errors = lasting_errors((count, steps, self.sites.max() + 1), self.step_hours, rng)
         lead_days = self.step_hours * np.arange(1, steps + 1)[:, None] / 24
         deviation = self.day_ahead * np.sqrt(lead_days)
         return np.asarray(np.clip(actual * (1 + deviation * errors[..., self.sites]), 0, 1))

@@ -39,6 +39,7 @@ class MeasuredWeather:
     sites: Mapping[str, str]  # by renewable unit
     notes: tuple[str, ...]
     turns: Indices = field(compare=False)  # the week of a window that starts at each sample
+    hours: Indices = field(compare=False)  # on the clock, at each sample
     span: str = field(compare=False)  # the file's rows, in words
     made: Persistence | StatedError | None = None  # what completes the forecast in `values`
 
@@ -57,6 +58,10 @@ class MeasuredWeather:
     def weeks(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
         """See `Weather`."""
         return self.turns[self._pick(split, count, rng)]
+
+    def start_hours(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
+        """See `Weather`."""
+        return self.hours[self._pick(split, count, rng)]
 
     def _pick(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
         starts = self.starts[split]
@@ -118,8 +123,10 @@ def measured_weather(
                 * bool(past)
             )
     notes = tuple(series.notes)
+    minutes = series.first_minute + series.interval_minutes * np.arange(len(series.values))
+    hours = (minutes + series.clock_change) % DAY_MINUTES // 60
     return MeasuredWeather(
-        series.values, edges, starts, skipped, names, notes, turns, series.span, made
+        series.values, edges, starts, skipped, names, notes, turns, hours, series.span, made
     )
 
 

@@ -1,4 +1,4 @@
-"""Scenarios: the weather and the outages that an episode meets."""
+"""Scenarios: the weather, the demand and the outages that an episode meets."""
 
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -14,6 +14,7 @@ from envs.arrays import Array, Indices, Mask
 from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
 from envs.readers.weather.sites import Site
+from envs.scenarios.demand import ProfileHour, VaryingDemand, covers_a_day, has_profile
 from envs.scenarios.measured import Forecast, measured_weather
 from envs.scenarios.splits import SPLITS, Split
 from envs.settings import Settings
@@ -57,10 +58,32 @@ class ScenarioSettings(Settings):
     lull_probability: float = Field(0, ge=0, le=1)  # that all output stops for 1 to 6 steps
     file: str | None = None  # measured output, in place of the above
     sites: dict[str, str | Site] = Field(default_factory=dict)  # renewable unit -> site in the file
-    start_hour: int | None = Field(None, ge=0, le=23)  # of measured windows; default: any
+    start_hour: int | Literal["any"] | None = None  # default: 0, or any on measured weather
+    profile_hour: ProfileHour | None = None  # default: `start_hour`, or 0 if that is any
     timezone: str | None = None  # the site's, such as Europe/Brussels
     forecast: Forecast | None = None  # to make; a figure is its error a day ahead
     outages: tuple[Outage, ...] = ()
+    demand_error: float = Field(0, ge=0, le=1)  # actual demand's deviation, over its forecast
+
+    @property
+    def fixed_hour(self) -> int | None:
+        """The hour at which every episode starts; None if they start at any."""
+        if self.start_hour is None:
+            return 0 if self.file is None else None
+        return None if self.start_hour == "any" else self.start_hour
+
+    @property
+    def first_row(self) -> ProfileHour:
+        """`profile_hour`, with its default filled in."""
+        return (self.fixed_hour or 0) if self.profile_hour is None else self.profile_hour
+
+    @field_validator("start_hour", "profile_hour", mode="before")
+    @classmethod
+    def _is_an_hour(cls, value: Any, info: Any) -> Any:
+        word = "any" if info.field_name == "start_hour" else "start"
+        if isinstance(value, bool) or value not in (None, word, *range(24), *map(str, range(24))):
+            raise ValueError(f"give a whole hour from 0 to 23, or {word}")
+        return value
 
     @model_validator(mode="before")
     @classmethod
@@ -107,7 +130,7 @@ class ScenarioSettings(Settings):
             raise ValueError("measured weather needs a table; add scenario.file=FILE")
         synthetic, measured = (
             ("shape", "bias", "factor", "lull_probability"),
-            ("sites", "start_hour", "timezone", "forecast"),
+            ("sites", "timezone", "forecast"),
         )
         for key in measured if self.file is None else synthetic:
             if getattr(self, key) != type(self).model_fields[key].get_default(
@@ -134,20 +157,24 @@ class Weather(Protocol):
     def weeks(self, split: Split, count: int, rng: np.random.Generator) -> Indices | None:
         """Return the week of each scenario that `draw` would give; None if they are independent."""
 
+    def start_hours(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
+        """Return the hour of the day at which each scenario that `draw` would give starts."""
+
 
 @dataclass(frozen=True)
 class SyntheticWeather:
     """A daily sine wave, or the sun's arc, with random errors."""
 
     settings: ScenarioSettings
-    hours: Array  # at the start of each step
+    hours: Array  # from an episode's start to each step's
     units: int
 
     def draw(self, split: Split, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """See `Weather`."""
         steps, settings = len(self.hours), self.settings
         for_bias, for_factor, for_lull, for_clouds = rng.spawn(4)
-        forecast = self._sun(count, for_clouds) if settings.shape == "solar" else self._wind(count)
+        hours = self.start_hours(split, count, rng)[:, None] + self.hours
+        forecast = self._sun(hours, for_clouds) if settings.shape == "solar" else self._wind(hours)
         actual = forecast * for_bias.uniform(*settings.bias, (count, 1, 1))
         actual *= for_factor.uniform(*settings.factor, forecast.shape)
         chance, start, length = for_lull.random((count, 3)).T[..., None]
@@ -158,15 +185,22 @@ class SyntheticWeather:
     def weeks(self, split: Split, count: int, rng: np.random.Generator) -> None:
         """See `Weather`."""
 
-    def _wind(self, count: int) -> Array:
-        phase = 2 * np.pi * (self.hours[:, None] - 6) / 24 + 0.6 * np.arange(self.units)
-        return np.tile(MEAN_OUTPUT * (1 + 0.3 * np.sin(phase)), (count, 1, 1))
+    def start_hours(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
+        """See `Weather`."""
+        hour = self.settings.fixed_hour
+        return (24 * rng.random(count)).astype(np.int64) if hour is None else np.full(count, hour)
 
-    def _sun(self, count: int, rng: np.random.Generator) -> Array:
+    def _wind(self, hours: Array) -> Array:
+        phase = 2 * np.pi * (hours[..., None] - 6) / 24 + 0.6 * np.arange(self.units)
+        return np.asarray(MEAN_OUTPUT * (1 + 0.3 * np.sin(phase)))
+
+    def _sun(self, hours: Array, rng: np.random.Generator) -> Array:
         """The sun is up from 6 to 18 h. The forecast knows each day's clouds, which all share."""
-        day, hour = np.divmod(self.hours, 24)
+        day, hour = np.divmod(hours, 24)
         arc = np.where(np.abs(hour - 12) < 6, np.sin(np.pi * (hour - 6) / 12), 0)
-        clearness = rng.uniform(*CLEARNESS, (count, int(day[-1]) + 1))[:, day.astype(int)]
+        latest = 23 if self.settings.fixed_hour is None else self.settings.fixed_hour
+        by_day = rng.uniform(*CLEARNESS, (len(hours), int((latest + self.hours[-1]) // 24) + 1))
+        clearness = np.take_along_axis(by_day, day.astype(int), axis=1)
         return np.repeat((CLEAR_NOON_OUTPUT * arc * clearness)[..., None], self.units, 2)
 
 
@@ -177,13 +211,23 @@ class ScenarioSource:
     feeder: Feeder
     weather: Weather
     outages: tuple[Outage, ...] = ()
+    demand: VaryingDemand | None = None  # None if it is the feeder's own in every scenario
+    notes: tuple[str, ...] = ()  # for the user
 
     def draw(self, split: Split, count: int, seed: int, batch: int = 0) -> Scenarios:
         """Return scenarios that depend on the arguments alone; `count` only extends the list."""
         streams = _streams(split, seed, batch)
         forecast, actual = self.weather.draw(split, count, streams[0])
         rating = self.feeder.renewables.p_max_kw
-        return Scenarios(forecast * rating, actual * rating, self._online(count, streams[1]))
+        drawn = forecast * rating, actual * rating, self._online(count, streams[1])
+        if self.demand is None:
+            return Scenarios(*drawn)
+        hours = self.start_hours(split, count, seed, batch)
+        return Scenarios(*drawn, *self.demand.draw(self.feeder, hours, streams[2]))
+
+    def start_hours(self, split: Split, count: int, seed: int, batch: int = 0) -> Indices:
+        """Return the hour of the day at which each scenario of the same `draw` starts."""
+        return self.weather.start_hours(split, count, _streams(split, seed, batch)[0])
 
     def weeks(self, split: Split, count: int, seed: int, batch: int = 0) -> Indices | None:
         """Return the week of measured weather that each scenario of the same `draw` comes from."""
@@ -210,8 +254,8 @@ class ScenarioSource:
 
 
 def _streams(split: Split, seed: int, batch: int) -> list[np.random.Generator]:
-    """Return the random streams of the weather and of the outages."""
-    return np.random.default_rng([SPLITS.index(split), seed, batch]).spawn(2)
+    """Return the random streams of the weather, the outages and the demand."""
+    return np.random.default_rng([SPLITS.index(split), seed, batch]).spawn(3)
 
 
 def build_source(feeder: Feeder, settings: ScenarioSettings) -> ScenarioSource:
@@ -226,11 +270,32 @@ def build_source(feeder: Feeder, settings: ScenarioSettings) -> ScenarioSource:
             Path(settings.file),
             feeder,
             settings.sites,
-            settings.start_hour,
+            settings.fixed_hour,
             settings.timezone,
             settings.forecast,
         )
-    return ScenarioSource(feeder, weather, settings.outages)
+    hour, notes = _place_profile(feeder, settings)
+    varies = settings.demand_error or hour is not None
+    demand = VaryingDemand(settings.demand_error, hour) if varies else None
+    return ScenarioSource(feeder, weather, settings.outages, demand, notes)
+
+
+def _place_profile(
+    feeder: Feeder, settings: ScenarioSettings
+) -> tuple[int | None, tuple[str, ...]]:
+    """Return the hour of the profile's first row, or None if that is every first step."""
+    hour = settings.first_row
+    if hour == "start" or hour == settings.fixed_hour or not has_profile(feeder):
+        return None, ()
+    if covers_a_day(feeder):
+        return hour, ()
+    fault = (
+        "The load profile cannot follow the clock: that takes rows for a whole day, in steps "
+        "that divide it."
+    )
+    if settings.profile_hour is not None:
+        raise InputError(f"scenario.profile_hour={hour}: {fault} Add rows, or leave the key out.")
+    return None, (f"{fault} Its first row is each episode's first step, whatever the hour.",)
 
 
 def _check_outages(feeder: Feeder, outages: tuple[Outage, ...]) -> None:

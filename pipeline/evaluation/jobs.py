@@ -31,7 +31,11 @@ def bound_jobs(feeder: Feeder, scenarios: Scenarios) -> list[Job]:
     """Return one job per episode; its file holds `bound`."""
     figures = fingerprint(feeder)
     return [
-        Job(cache_key("bounds", figures, one.actual_kw, one.online), _bound, (feeder, one))
+        Job(
+            cache_key("bounds", figures, one.actual_kw, one.online, one.demand),
+            _bound,
+            (feeder, one),
+        )
         for one in _episodes(scenarios, 1)
     ]
 

@@ -22,6 +22,13 @@ def resumed_config(typed: SweepConfig) -> SweepConfig:
     now = typed.model_dump(mode="json")
     # It is parsed again, so that keys which a later release has added take their defaults.
     values = sweep["config"] | {key: now[key] for key in MAY_CHANGE} | {"name": sweep_state.name}
+    scenario = values["scenario"]
+    if "profile_hour" not in scenario and scenario["file"] and scenario["start_hour"] is None:
+        # The sweep began when no profile followed the clock, and it must end as it began.
+        values["scenario"] = scenario | {"profile_hour": "start"}
+        if now["scenario"]["profile_hour"] is None:
+            placed = typed.scenario.model_copy(update={"profile_hour": "start"})
+            typed = typed.model_copy(update={"scenario": placed})
     stored = SweepConfig.parse(values | {"given": [*sweep["given"], *typed.given]})
 
     keys = _stated_keys(typed, stored)

@@ -27,7 +27,7 @@ def test_actual_output_fills_its_range(name, low, high):
 
 def test_a_solar_day_is_an_arc_between_dark_nights_with_clouds_of_its_own():
     plant = make_plant("36", steps=48)
-    forecast_kw, actual_kw, _ = make_source(plant, "solar").draw("train", 500, 0)
+    forecast_kw, actual_kw, *_ = make_source(plant, "solar").draw("train", 500, 0)
     lit = [hour for hour in range(48) if 6 < hour % 24 < 18]
     assert np.flatnonzero(actual_kw.any(axis=(0, 2))).tolist() == lit
     np.testing.assert_allclose(forecast_kw[:, 8], forecast_kw[:, 12] / 2)
@@ -48,7 +48,9 @@ def test_splits_are_disjoint_and_a_longer_draw_extends_a_shorter(scenario):
     source = make_source(bundled_plant("36"), scenario, outages=[{}])
     days = [source.draw(split, 50, 0).actual_kw for split in ("train", "validation", "test")]
     assert len(np.unique(np.concatenate(days), axis=0)) == 150
-    for short, long in zip(source.draw("test", 3, 7), source.draw("test", 9, 7), strict=True):
+    for short, long in zip(
+        source.draw("test", 3, 7)[:3], source.draw("test", 9, 7)[:3], strict=True
+    ):
         np.testing.assert_array_equal(short, long[:3])
 
 

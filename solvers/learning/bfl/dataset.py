@@ -42,6 +42,8 @@ def dataset_key(
         "data": settings.model_dump(include={"teacher", "episodes_per_shard", "data_seed"}),
         "mpc": mpc_settings,
     }
+    if source.demand is not None:
+        origin["demand"] = source.demand
     text = json.dumps(origin, sort_keys=True, default=_as_json)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -49,7 +51,8 @@ def dataset_key(
 def _as_json(value: Any) -> Any:
     # Stored keys were made without the later fields, so those count only where they act.
     if isinstance(value, ScenarioSettings):
-        idle = {"timezone", "forecast", *["shape"] * (value.shape == "wind")}
+        idle = {"timezone", "forecast", "demand_error", "profile_hour"}
+        idle |= {"shape"} if value.shape == "wind" else set()
         return value.model_dump(exclude=idle)
     if isinstance(value, Settings):
         return value.model_dump()
