@@ -14,10 +14,12 @@ import numpy as np
 from envs.arrays import Array
 from envs.grid.feeder import Feeder
 from solvers.policies.features import Readings, Stores
+from solvers.policies.set_fuel import SetFuel
 
 MOST_SETS_IN_FULL = 4  # with more, a line-up is a run of neighbours
 # Costs are in kW of fuel: per kW that is short, per kW of surplus, and per kW that breaks a limit.
 SHORT, SURPLUS, FORBIDDEN = 10.0, 1.0, 1e3
+THROUGH = 1.0
 WEAR = 0.03  # of a set's rating: the cost of running it, beside its idling
 BLEND = 0.08  # of the sets' mean rating: a line-up that costs this much more weighs 1/e as much
 
@@ -42,22 +44,14 @@ class LineUp(NamedTuple):
 class Commitment:
     """Chooses among a feeder's line-ups. It is traced, so it compares by minima and floors."""
 
-    def __init__(self, feeder: Feeder) -> None:
-        mt, stores = feeder.turbines, feeder.units.storage.stop
-        self._feeder, self.sets = feeder, np.flatnonzero(mt.switched)
+    def __init__(self, feeder: Feeder, fuel: SetFuel) -> None:
+        self._feeder, self._fuel, mt = feeder, fuel, feeder.turbines
+        self.sets, self.is_set = fuel.sets, fuel.is_set
         self._line_ups = _line_ups(len(self.sets))
-        self._onto_stores = np.eye(stores)[self.sets]
-        self.is_set = self._onto_stores.sum(axis=0)
         self._rating_kw = mt.p_max_kw[self.sets]
         dearer = mt.cost_per_kwh[self.sets] - mt.cost_per_kwh.min(initial=np.inf)
         dearer /= 2 * feeder.loads.priority[feeder.loads.priority > 0].min()
         self._cost_kw = mt.idle_kw[self.sets] + (WEAR + dearer) * self._rating_kw
-
-    def must_form(self, seen: Readings) -> Array:
-        """Return 1 where only a set can form the grid, (scenarios, 1)."""
-        stores = len(self.is_set)
-        always = self._feeder.droop.ignores_q[:stores] * (1 - self.is_set)
-        return 1 - (seen.online[:, :stores] * always).max(axis=1)[:, None]
 
     def others_kw(self, stores: Stores, steps: Array) -> Array:
         """Return what the other stores can deliver within each span, (scenarios, spans)."""
@@ -74,25 +68,32 @@ class Commitment:
         on = np.maximum(wanted, seen.must_run[:, None])
         fullness = seen.state.fuel[:, sets] / (self._feeder.turbines.fuel[sets] + 1e-9) + 0.2
         scarcity = (fullness.sum(axis=1) / len(sets))[:, None] / fullness
-        own_kw = self._cost_kw * scarcity * scarcity - eagerness * self._rating_kw
+        own_kw = self._cost_kw * scarcity * scarcity
         formed = (wanted * forms).max(axis=2)
         cost_kw = (
             (wanted * own_kw[:, None]).sum(axis=2)
             + SHORT * self._short(seen, stores, steps, need, wanted, on)
             + self._surplus_cost(seen, stores, need, on)
-            + FORBIDDEN * 10 * self._rating_kw.sum() * self.must_form(seen) * (1 - formed)
+            + FORBIDDEN
+            * 10
+            * self._rating_kw.sum()
+            * self._fuel.must_form(seen.online)
+            * (1 - formed)
         )
+        # The costs have cliffs, whose slopes would swamp the rest over a day of steps.
+        cost_kw = cost_kw - _gradient_of(cost_kw)
+        cost_kw = cost_kw - (wanted * (eagerness * self._rating_kw)[:, None]).sum(axis=2)
 
         dearer = cost_kw / (BLEND * self._rating_kw.mean()) + 1e-6 * np.arange(len(self._line_ups))
         half = np.tanh(0.5 * np.minimum(dearer - dearer.min(axis=1)[:, None], 30))
         weight = ((1 - half) / (1 + half))[:, :, None]  # the exponential: 1 for the cheapest alone
         running, wish = (np.floor((np.floor(weight) * x).max(axis=1)) for x in (on, wanted))
         blend = (weight * on).sum(axis=1) / weight.sum(axis=1)
-        passed = 4 * np.rint(blend / 4)  # zero, with the blend's gradient
+        passed = THROUGH * _gradient_of(blend)
         return LineUp(
-            on=(running + passed) @ self._onto_stores + (1 - self.is_set),
-            running=running @ self._onto_stores + (1 - self.is_set),
-            stopping=(running - wish) @ self._onto_stores,
+            on=(running + passed) @ self._fuel.onto_stores + (1 - self.is_set),
+            running=running @ self._fuel.onto_stores + (1 - self.is_set),
+            stopping=(running - wish) @ self._fuel.onto_stores,
         )
 
     def _short(
@@ -128,6 +129,11 @@ class Commitment:
             + SURPLUS * np.maximum(least_kw - need.load_kw, 0)
             + FORBIDDEN * np.maximum(least_kw - 0.99 * need.most_kw, 0)
         )
+
+
+def _gradient_of(values: Array) -> Array:
+    """Return zeros that have the gradient of `values`."""
+    return 2.0**100 * np.rint(values / 2.0**100)
 
 
 def _line_ups(sets: int) -> Array:

@@ -17,13 +17,14 @@ from envs.simulation.window import in_step, reserves_kw, sharing, store_window_k
 from solvers.autodiff.tape import Tape
 from solvers.policies import tiers
 from solvers.policies.demand import DemandReader
+from solvers.policies.set_fuel import SetFuel
 
 FORECAST_BINS = (0, 1 / 24, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 3 / 4, 1)  # as parts of the horizon
 CLOCK_BUMPS = 9
 DOUBTED = 0.5  # the part of the forecast that the doubtful view of the energy counts on
 LINGERING = 0.8  # the part of the forecast's present error that is expected to last
 DROOP_MARGIN = 5e-4  # of the droop units' ramp or rating: room for the losses' last error
-TYPICAL_LOAD = 0.85  # of a set that starts and stops, as a part of its rating
+DREGS = 0.3  # of a step at the minimum load: what a set that can stop may leave in its tank
 
 
 class Readings(NamedTuple):
@@ -68,11 +69,7 @@ class Features:
         droop_kw = np.minimum(np.minimum(mt.ramp_up_kw, mt.ramp_down_kw), mt.p_max_kw)[mt.droop]
         battery_kw = np.minimum(ess.charge_max_kw, ess.discharge_max_kw)[ess.droop]
         self.margin_kw = DROOP_MARGIN * float(np.append(droop_kw, battery_kw).min())
-        none = np.zeros(len(ess))
-        self._least_kw, self._idle_kw = np.append(mt.p_min_kw, none), np.append(mt.idle_kw, none)
-        self._least_kw += np.append(1e-6 * mt.p_max_kw * mt.switched, none)
-        # A set that alone forms the grid runs to the end, and any other only when well loaded.
-        self._lone = np.append(mt.switched & mt.droop & (len(feeder.droop.units) == 1), none)
+        self.set_fuel = SetFuel(feeder)
         shunts = feeder.network.shunt_kw.sum() + 0.01 * np.abs(feeder.network.shunt_kvar).sum()
         self._standby_kw = 1.2 * shunts * feeder.droop.dispatched  # the island's own, with no load
 
@@ -116,7 +113,7 @@ class Features:
     def stores(self, seen: Readings, ahead: tiers.Spans, running: Array) -> Stores:
         """Return the stores' ranges. Droop units stay off their limits, with energy kept for it."""
         feeder, state, steps_left = self.feeder, seen.state, ahead.steps[-1:]
-        group, least_kw = sharing(feeder, running), self._least_kw
+        group, fuel = sharing(feeder, running), self.set_fuel
         margin_kw, standby_kw = self.margin_kw * group.share, self._standby_kw * group.share
         ramp_down_kw = group.ramp_down_kw - 3 * margin_kw[:, feeder.units.turbines]
         group = group._replace(ramp_down_kw=ramp_down_kw)
@@ -126,18 +123,20 @@ class Features:
         low, high = low + margin_kw, np.maximum(high - margin_kw, margin_kw + standby_kw)
         if feeder.turbines.any_switched:
             # A slow set starts and stops at its very minimum, where the tolerance is the margin.
-            low = low - np.minimum(margin_kw, RATING_TOLERANCE / 2 * least_kw)
-            on_kw = least_kw * running[:, : len(least_kw)]
-            low, high = np.maximum(low, on_kw - FAR_KW * (least_kw == 0)), np.maximum(high, on_kw)
-            reserve_kw = self._after_idling(reserve_kw, steps_left)
+            low = low - np.minimum(margin_kw, RATING_TOLERANCE / 2 * fuel.least_kw)
+            must_form = fuel.must_form(seen.online)
+            all_kw = fuel.usable_kw(reserves_kw(feeder, state), seen.can_run)
+            duty = fuel.duty(all_kw, must_form, steps_left - 1)[..., 0]
+            spendable_kw = np.maximum(fuel.spendable_kw(reserve_kw, duty), low)
+            high = np.minimum(high, spendable_kw + FAR_KW * (1 - fuel.is_set))
+            on_kw = fuel.least_kw * running[:, : len(fuel.is_set)]
+            low = np.maximum(low, on_kw - FAR_KW * (1 - fuel.is_set))
+            high = np.maximum(in_step(high, group), on_kw)
+            reserve_kw = fuel.usable_kw(reserve_kw, seen.can_run)
+            reserve_kw = fuel.after_idling_kw(reserve_kw, must_form, steps_left)
         usable_kw = np.minimum(reserve_kw, self._rating_kw * steps_left)
         low = np.minimum(low, high)
         return Stores(in_step(reserve_kw, group), in_step(usable_kw, group), low, high)
-
-    def _after_idling(self, reserve_kw: Array, steps_left: Array) -> Array:
-        output_kw = np.where(self._lone, self._least_kw, TYPICAL_LOAD * self._rating_kw)
-        part = output_kw / (output_kw + self._idle_kw)
-        return np.maximum(reserve_kw * part, self._lone * (reserve_kw - self._idle_kw * steps_left))
 
     def supply(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
         """Return the energy that is certain within each span, (scenarios, tiers, spans).
@@ -145,13 +144,22 @@ class Features:
         A tier counts only on turbines whose fuel it is worth.
         """
         stored = np.minimum(stores.reserve_kw[:, :, None], self._rating_kw[:, None] * ahead.steps)
-        if self._lone.any():  # it keeps the fuel for its minimum load after the span
-            later_kw = self._least_kw[:, None] * (ahead.steps[-1:] - ahead.steps)
-            free = np.maximum(
-                stores.reserve_kw[:, :, None] - later_kw, self._least_kw[:, None] * ahead.steps
-            )
-            stored = stored - self._lone[:, None] * np.maximum(stored - free, 0)
+        if self.feeder.turbines.any_switched:
+            fuel, steps = self.set_fuel, ahead.steps
+            all_kw = fuel.usable_kw(reserves_kw(self.feeder, seen.state), seen.can_run)
+            duty = fuel.duty(all_kw, fuel.must_form(seen.online), steps[-1:] - steps)
+            free = stores.reserve_kw[:, :, None] - fuel.least_kw[:, None] * duty
+            stored = np.minimum(stored, np.maximum(free, fuel.least_kw[:, None] * steps))
         return self._worthwhile @ stored + seen.available_kw.sum(axis=1)[:, None, None]
+
+    def dregs(self, seen: Readings, ahead: tiers.Spans) -> Array | float:
+        """Return the part of `supply` that a tier must not leave the higher tiers to count on."""
+        fuel = self.set_fuel
+        if not len(fuel.sets):
+            return 0.0
+        part = DREGS + (1 - DREGS) * fuel.must_form(seen.online)
+        dregs_kw = part * (seen.can_run @ fuel.least_kw[fuel.sets])[:, None]
+        return np.minimum(ahead.above - ahead.above[..., :1], dregs_kw[:, :, None])
 
     def firm_kw(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
         """Return the power that is certain in each span's last step, (scenarios, spans)."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.arrays import Array, split_columns
-from envs.simulation.window import sharing
+from envs.simulation.window import reserves_kw, sharing
 from solvers.autodiff.tape import Tape
 from solvers.policies import tiers
 from solvers.policies.commitment import Commitment, LineUp, Need
@@ -57,8 +57,8 @@ class Wishes:
     def __init__(self, features: Features) -> None:
         self._features, feeder = features, features.feeder
         loads, units, count = feeder.loads, feeder.units, len(features.tiers)
-        self._commitment = Commitment(feeder)
-        self.sets = len(self._commitment.sets)
+        self._commitment = Commitment(feeder, features.set_fuel)
+        self.sets = len(features.set_fuel.sets)
         # A load's gradient grows with its demand. This scale lets all learn at a like pace.
         mean_kw = loads.consumed_kw.mean(axis=0)
         self._scale = Action(
@@ -108,7 +108,7 @@ class Wishes:
             stores, store_logits = self._dispatch(seen, stores, ahead, action, need, line_up)
             others = 1 + 0 * seen.available_kw
             q_max = q_max * np.concatenate([line_up.on, others], axis=1)
-            on = line_up.on[:, self._commitment.sets]
+            on = line_up.on[:, features.set_fuel.sets]
         else:
             share_kw = _shares(load_kw - seen.available_kw.sum(axis=1), stores.usable_kw)
             store_logits = self._store_logits(stores, share_kw, action, seen.online)
@@ -138,7 +138,7 @@ class Wishes:
         picked = supply + to_pick * later
         unstored = features.unstored(seen, ahead) + to_pick * later
         firm_kw = features.firm_kw(seen, stores, ahead)[:, None]
-        spare = tiers.spare(ahead, supply + to_hold * later)
+        spare = tiers.spare(ahead, supply + to_hold * later - features.dregs(seen, ahead))
 
         lasting = tiers.lasting(ahead, picked) + action.pick_up
         spilling = tiers.spilling(ahead, picked, unstored) + action.spill
@@ -175,7 +175,8 @@ class Wishes:
 
         A set that can stop runs hard, charging the storage with as much as will be needed.
         """
-        features, commitment, is_set = self._features, self._commitment, self._commitment.is_set
+        features, commitment = self._features, self._commitment
+        fuel, is_set = features.set_fuel, features.set_fuel.is_set
         running = seen.online[:, : len(is_set)] * line_up.running
         # A set that is off keeps the range that it would have, which its gradient needs.
         pairs = zip(features.stores(seen, ahead, running), stores, strict=True)
@@ -187,9 +188,10 @@ class Wishes:
         hard_kw = np.minimum(need_kw + CHARGING * room_kw, lacking_kw)
         hard_kw = stores.usable_kw * (hard_kw / (held @ is_set + 1e-9))[:, None]
         hard_kw = np.minimum(hard_kw, stores.high_kw)
-        must_form = commitment.must_form(seen)
+        must_form = fuel.must_form(seen.online)
         sets_kw = must_form * _shares(need_kw, held) + (1 - must_form) * hard_kw
-        sets_kw = self._leaving_no_dregs(seen, sets_kw) * (1 - line_up.stopping)
+        sets_kw = fuel.without_dregs_kw(reserves_kw(features.feeder, seen.state), sets_kw)
+        sets_kw = sets_kw * (1 - line_up.stopping)
         sets_kw = np.minimum(np.maximum(sets_kw, stores.low_kw), stores.high_kw) * is_set
 
         rest_kw = need_kw - (sets_kw * line_up.running).sum(axis=1)
@@ -199,17 +201,6 @@ class Wishes:
         low_kw, high_kw = stores.low_kw * line_up.on, stores.high_kw * line_up.on
         stores = stores._replace(low_kw=low_kw, high_kw=high_kw)
         return stores, logits + STOPPING * line_up.stopping * ~tied
-
-    def _leaving_no_dregs(self, seen: Readings, sets_kw: Array) -> Array:
-        """Move an output that would leave too little fuel for a step at the minimum load."""
-        feeder, mt = self._features.feeder, self._features.feeder.turbines
-        turbine_kw, storage_kw = sets_kw[:, : len(mt)], sets_kw[:, len(mt) :]
-        all_kw = mt.reserve_kw(seen.state.fuel, feeder.rules.step_hours) - mt.idle_kw
-        least_kw = 1.1 * (mt.p_min_kw + mt.idle_kw) + 1e-9
-        dregs = 1 - np.floor(np.minimum(np.maximum(all_kw - turbine_kw, 0) / least_kw, 1))
-        too_much = np.floor(np.minimum(np.maximum(all_kw / mt.p_max_kw, 0), 1))
-        moved_kw = all_kw - too_much * least_kw
-        return np.concatenate([turbine_kw + dregs * (moved_kw - turbine_kw), storage_kw], axis=1)
 
     def _store_logits(
         self, stores: Stores, share_kw: Array, action: Action, running: Array

@@ -1,0 +1,66 @@
+"""What the fuel of sets that start and stop is good for. Arrays are (scenarios, stores).
+
+Such a set idles away some of its fuel, cannot burn the last of it below its minimum load and, where
+nothing else forms the grid, must keep some for every step to come.
+"""
+
+import numpy as np
+
+from envs.arrays import Array
+from envs.grid.feeder import Feeder
+
+TYPICAL_LOAD = 0.85  # as a part of a set's rating
+
+
+class SetFuel:
+    """Traced arithmetic on reserves. It leaves those of the other stores as they are."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        mt, none = feeder.turbines, np.zeros(len(feeder.storage))
+        self.is_set = np.append(mt.switched, none)
+        self.sets = np.flatnonzero(self.is_set)
+        self.onto_stores = np.eye(len(self.is_set))[self.sets]
+        self._rating_kw = feeder.units.p_max_kw[: len(self.is_set)]
+        self._forms = feeder.droop.ignores_q[: len(self.is_set)]
+        self._idle_kw = np.append(mt.idle_kw, none)
+        self.least_kw = np.append(mt.p_min_kw, none) + 1e-6 * self._rating_kw * self.is_set
+        self._least_burn_kw = 1.002 * (self.least_kw + self._idle_kw) + (1 - self.is_set)
+
+    def must_form(self, online: Array) -> Array:
+        """Return 1 where only a set can form the grid, (scenarios, 1)."""
+        always = self._forms * (1 - self.is_set)
+        return 1 - (online[:, : len(always)] * always).max(axis=1)[:, None]
+
+    def usable_kw(self, reserve_kw: Array, can_run: Array) -> Array:
+        """Return the reserves without those of the sets that cannot run."""
+        return reserve_kw * (can_run @ self.onto_stores + (1 - self.is_set))
+
+    def after_idling_kw(self, reserve_kw: Array, must_form: Array, steps_left: Array) -> Array:
+        """Return what the reserves can deliver, if each set runs for as few steps as is likely."""
+        busy = reserve_kw / (TYPICAL_LOAD * self._rating_kw + self._idle_kw)
+        forming = busy * (self._forms * self.is_set)
+        turns = must_form * steps_left * forming / (forming.sum(axis=1)[:, None] + 1e-9)
+        steps = np.minimum(np.maximum(busy, turns), reserve_kw / self._least_burn_kw)
+        steps = np.minimum(np.maximum(steps, 1), steps_left)
+        return np.maximum(reserve_kw - self._idle_kw * steps, 0)
+
+    def duty(self, reserve_kw: Array, must_form: Array, steps: Array) -> Array:
+        """Return for how many of these steps each set alone can form the grid.
+
+        The shape is (scenarios, stores, spans).
+        """
+        forms = self._forms * self.is_set
+        lasts = np.floor(reserve_kw / self._least_burn_kw) * forms
+        others = (lasts.sum(axis=1)[:, None] - lasts)[:, :, None]
+        return np.maximum(steps - others, 0) * (must_form * forms)[:, :, None]
+
+    def spendable_kw(self, reserve_kw: Array, duty: Array) -> Array:
+        """Return the highest output that leaves the fuel for a duty of so many steps."""
+        return reserve_kw - self._idle_kw - duty * self._least_burn_kw
+
+    def without_dregs_kw(self, reserve_kw: Array, output_kw: Array) -> Array:
+        """Move an output that would leave too little fuel for a step at the minimum load."""
+        all_kw, least_kw = reserve_kw - self._idle_kw, 1.1 * self._least_burn_kw
+        dregs = 1 - np.floor(np.minimum(np.maximum(all_kw - output_kw, 0) / least_kw, 1))
+        too_much = np.floor(np.minimum(np.maximum(all_kw / self._rating_kw, 0), 1))
+        return output_kw + dregs * (all_kw - too_much * least_kw - output_kw)
