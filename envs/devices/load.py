@@ -16,11 +16,21 @@ class Loads(Devices):
     priority: Array
     demand_kw: Array  # shape (steps, loads); negative for embedded generation
     demand_kvar: Array
+    # The rest of the profile's day, where the horizon is shorter: for episodes that start later.
+    later_kw: Array | None = None
+    later_kvar: Array | None = None
+
+    @cached_property
+    def _profile(self) -> tuple[Array, Array]:
+        if self.later_kw is None or self.later_kvar is None:
+            return self.demand_kw, self.demand_kvar
+        kw = np.vstack([self.demand_kw, self.later_kw])
+        return kw, np.vstack([self.demand_kvar, self.later_kvar])
 
     @cached_property
     def consumes(self) -> Mask:
         """True for real loads; false for embedded generation and purely reactive loads."""
-        return np.asarray((self.demand_kw > 0).any(axis=0))
+        return np.asarray((self._profile[0] > 0).any(axis=0))
 
     @cached_property
     def consumed_kw(self) -> Array:
@@ -30,14 +40,19 @@ class Loads(Devices):
     @cached_property
     def peak(self) -> tuple[Array, Array]:
         """Each load's kW and kvar at its own peak. A demand's level is a multiple of these."""
-        at = np.hypot(self.demand_kw, self.demand_kvar).argmax(axis=0), np.arange(len(self))
-        return self.demand_kw[at], self.demand_kvar[at]
+        kw, kvar = self._profile
+        at = np.hypot(kw, kvar).argmax(axis=0), np.arange(len(self))
+        return kw[at], kvar[at]
+
+    @cached_property
+    def profile_levels(self) -> Array:
+        """The levels in every row of the profile, which may go on past the horizon."""
+        return np.asarray(np.hypot(*self._profile) / np.maximum(np.hypot(*self.peak), 1e-300))
 
     @cached_property
     def levels(self) -> Array:
         """The feeder's own demand as levels, (steps, loads)."""
-        peak_kva = np.maximum(np.hypot(*self.peak), 1e-300)
-        return np.asarray(np.hypot(self.demand_kw, self.demand_kvar) / peak_kva)
+        return self.profile_levels[: len(self.demand_kw)]
 
     def demand(self, step: int | slice | Indices, level: Array | None) -> tuple[Array, Array]:
         """Return the kW and kvar at `level` or, if that is None, the feeder's own at `step`."""

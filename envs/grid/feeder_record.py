@@ -38,6 +38,7 @@ def feeder_to_record(feeder: Feeder) -> dict[str, Any]:
     for key in PARTS:
         part = getattr(feeder, key)
         record[key] = {f.name: np.asarray(getattr(part, f.name)).tolist() for f in fields(part)}
+    record["loads"] = {name: part for name, part in record["loads"].items() if part is not None}
     for key, defaults in OPTIONAL.items():
         for name, default in defaults.items():
             if all(value == default for value in record[key][name]):

@@ -127,7 +127,8 @@ def _loads(settings: FeederSettings, network: Network) -> Loads:
     profile = np.ones((settings.steps, len(bus)))
     if settings.load_profile is not None:
         path = BUNDLED_PROFILES.get(settings.load_profile, Path(settings.load_profile))
-        profile = read_load_profile(path, names, settings.steps)
+        profile = read_load_profile(path, names, settings.steps, settings.step_hours)
+    profile, later = np.split(profile, [settings.steps])
     demand_kw = settings.load_scale * profile * network.load_kw[bus]
     if not (demand_kw * priority > 0).any():
         raise InputError(
@@ -140,4 +141,6 @@ def _loads(settings: FeederSettings, network: Network) -> Loads:
         priority=np.where(network.load_kw[bus] > 0, priority, 0.0),
         demand_kw=demand_kw,
         demand_kvar=settings.load_scale * profile * network.load_kvar[bus],
+        later_kw=settings.load_scale * later * network.load_kw[bus] if len(later) else None,
+        later_kvar=settings.load_scale * later * network.load_kvar[bus] if len(later) else None,
     )

@@ -1,5 +1,6 @@
-"""Demand that varies in time: a table of multipliers with one row per step."""
+"""Demand that varies in time: a table of multipliers for each step, or for one day."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,26 +18,51 @@ EVERY_OTHER_LOAD = ("all", "multiplier")
 MAX_MULTIPLIER = 10
 
 
-def read_load_profile(path: Path, buses: Sequence[str], steps: int) -> Array:
-    """Return demand multipliers, shape (steps, buses).
+def read_load_profile(
+    path: Path, buses: Sequence[str], steps: int, step_hours: float = 1.0
+) -> Array:
+    """Return demand multipliers, shape (steps, buses); a day's profile keeps a whole day's steps.
 
     A column is named after a loaded bus, or `all` for the buses that have none of their own.
     """
     table = read_table(path, (COUNTERS + EVERY_OTHER_LOAD).__contains__, "profile", MAX_ROWS)
     counter = table.require(*COUNTERS)
-    if len(table.rows) != steps:
+    rows = len(table.rows)
+    if rows != steps and not _is_one_day(table, counter, step_hours):
         raise InputError(
-            f"{table.source}: {len(table.rows)} rows, but the feeder has {steps} steps. "
-            "Give one row per step, or change feeder.steps."
+            f"{table.source}: {rows} rows, but the feeder has {steps} steps. "
+            "Give one row per step or the rows of one whole day, or change feeder.steps."
         )
     columns = _columns_by_bus(table, counter, buses)
     shared = columns.pop(None, None)
-    profile = np.ones((steps, len(buses)))
+    profile = np.ones((rows, len(buses)))
     if shared is not None:
         profile[:] = _multipliers(table, shared)[:, None]
     for bus, column in columns.items():
         profile[:, bus] = _multipliers(table, column)
-    return profile[_order(table, counter)]
+    profile = profile[_order(table, counter)]
+    if rows == steps:
+        return profile
+    per_day = 24 / step_hours
+    per_day = round(per_day) if math.isclose(per_day, round(per_day), rel_tol=1e-3) else per_day
+    return _step_means(profile, np.arange(max(steps, math.ceil(per_day)) + 1) * rows / per_day)
+
+
+def _is_one_day(table: Table, counter: int, step_hours: float) -> bool:
+    rows = len(table.rows)
+    if rows < 2:
+        return False
+    in_hours = table.find("hour") == counter
+    row_hours = np.ptp(table.numbers(counter)) / (rows - 1) if in_hours else step_hours
+    return math.isclose(rows * row_hours, 24, rel_tol=1e-3)
+
+
+def _step_means(day: Array, edges: Array) -> Array:
+    """Repeat a day's rows, and average them between `edges`, which count rows."""
+    days, place = np.divmod(edges, len(day))
+    before, row = np.vstack([0 * day[0], day.cumsum(axis=0)]), place.astype(np.int64)
+    total = days[:, None] * before[-1] + before[row] + (place - row)[:, None] * day[row]
+    return np.maximum((np.diff(total, axis=0) / np.diff(edges)[:, None]).round(9), 0)
 
 
 def _columns_by_bus(table: Table, counter: int, buses: Sequence[str]) -> dict[int | None, int]:

@@ -1,7 +1,7 @@
 """Measured weather: windows of a recorded series, split by whole weeks."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -29,6 +29,14 @@ TURNS: tuple[Split, ...] = ("train", "validation", "test", "train", "train")
 
 
 @dataclass(frozen=True, eq=False)
+class Metered:
+    """The demand that a weather table records."""
+
+    values: Array  # like `Series.demand`
+    made: Persistence
+
+
+@dataclass(frozen=True, eq=False)
 class MeasuredWeather:
     """A `Weather` that holds its own figures, so that it works where the file is not."""
 
@@ -42,18 +50,25 @@ class MeasuredWeather:
     hours: Indices = field(compare=False)  # on the clock, at each sample
     span: str = field(compare=False)  # the file's rows, in words
     made: Persistence | StatedError | None = None  # what completes the forecast in `values`
+    metered: Metered | None = None
 
     def draw(self, split: Split, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """See `Weather`. No window comes twice until every one has come once."""
-        samples = self._pick(split, count, rng)[:, None] + np.arange(math.ceil(self.edges[-1]))
-        windows = self.values[samples]
-        if isinstance(self.made, Persistence):
-            windows[:, :, 0] = self.made.as_issued(windows[:, :, 0])
-        means = step_means(windows, self.edges)
+        means = np.minimum(self._means(self, self._pick(split, count, rng)), 1)
         forecast, actual = means[:, :, 0], means[:, :, 1]
         if isinstance(self.made, StatedError):
             forecast = self.made.forecast(actual, rng.spawn(1)[0])
         return forecast, actual
+
+    def demand(self, split: Split, count: int, rng: np.random.Generator) -> Array | None:
+        """See `Weather`."""
+        return self.metered and self._means(self.metered, self._pick(split, count, rng))
+
+    def _means(self, series: "MeasuredWeather | Metered", starts: Indices) -> Array:
+        windows = series.values[starts[:, None] + np.arange(math.ceil(self.edges[-1]))]
+        if isinstance(series.made, Persistence):
+            windows[:, :, 0] = series.made.as_issued(windows[:, :, 0])
+        return step_means(windows, self.edges)
 
     def weeks(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
         """See `Weather`."""
@@ -79,7 +94,7 @@ def step_means(windows: Array, edges: Array) -> Array:
     sample = np.minimum(edges.astype(np.int64), windows.shape[1] - 1)
     before = np.concatenate([np.zeros_like(windows[:, :1]), windows.cumsum(axis=1)], axis=1)
     energy = before[:, sample] + (edges - sample)[:, None, None] * windows[:, sample]
-    return np.clip(np.diff(energy, axis=1) / np.diff(edges)[:, None, None], 0, 1)
+    return np.maximum(np.diff(energy, axis=1) / np.diff(edges)[:, None, None], 0)
 
 
 def measured_weather(
@@ -89,6 +104,7 @@ def measured_weather(
     start_hour: int | None = None,
     timezone: str | None = None,
     forecast: Forecast | None = None,
+    meters: Sequence[Site] = (),
 ) -> MeasuredWeather:
     """Read a weather table and cut it into windows as long as the feeder's horizon.
 
@@ -96,14 +112,22 @@ def measured_weather(
         named_sites: Sites by renewable unit. Any other unit takes the site in its own position.
         start_hour: The hour of the day at which windows start; by default, every hour.
         forecast: The forecast to make. By default a site has the file's, or else persistence.
+        meters: The columns of demand to read as well.
     """
     file = read_weather(path)
+    if not len(feeder.renewables) and not meters:
+        raise InputError(
+            "scenario.file: the feeder has no renewable unit for this weather to act on. "
+            "Add one under feeder.renewables, or choose another scenario."
+        )
     names, sites = _assign_sites(file, feeder.renewables.names, named_sites)
     if forecast is not None:
         sites = [site.model_copy(update={"forecast": None}) for site in sites]
-    series, rules = file.series(sites, timezone), feeder.rules
+    series, rules = file.series(sites, timezone, meters), feeder.rules
     made = _make_forecast(series, sites, list(names.values()), forecast, rules.step_hours)
-    past = made.samples_per_day if isinstance(made, Persistence) else 0
+    metered = _forecast_demand(series, meters) if meters else None
+    looks_back = isinstance(made, Persistence) or any(m.forecast is None for m in meters)
+    past = _samples_per_day(series) * looks_back
     horizon = rules.steps * rules.step_hours
     samples = horizon * 60 / series.interval_minutes
     if math.isclose(samples, round(samples), rel_tol=1e-3):  # 0.0833 hours means five minutes
@@ -126,8 +150,34 @@ def measured_weather(
     minutes = series.first_minute + series.interval_minutes * np.arange(len(series.values))
     hours = (minutes + series.clock_change) % DAY_MINUTES // 60
     return MeasuredWeather(
-        series.values, edges, starts, skipped, names, notes, turns, hours, series.span, made
+        series.values,
+        edges,
+        starts,
+        skipped,
+        names,
+        notes,
+        turns,
+        hours,
+        series.span,
+        made,
+        metered,
     )
+
+
+def _samples_per_day(series: Series) -> int:
+    return max(round(DAY_MINUTES / series.interval_minutes), 1)
+
+
+def _forecast_demand(series: Series, meters: Sequence[Site]) -> Metered:
+    """Give each meter that has no forecast of its own the mean of the days before."""
+    values, per_day = series.demand, _samples_per_day(series)
+    lacking = np.array([meter.forecast is None for meter in meters])
+    values[:, 0, lacking] = mean_of_days_before(values[:, 1, lacking], per_day)
+    if lacking.any():
+        series.notes.append(
+            f"The forecast of demand is made from the {DAYS_BEFORE} days before each episode."
+        )
+    return Metered(values, Persistence(per_day, lacking))
 
 
 def _make_forecast(
@@ -139,7 +189,7 @@ def _make_forecast(
         return None
     forecast, actual = series.values[:, 0], series.values[:, 1]
     if kind is None or kind == "persistence":
-        samples_per_day = max(round(DAY_MINUTES / series.interval_minutes), 1)
+        samples_per_day = _samples_per_day(series)
         forecast[:, lacking] = mean_of_days_before(actual[:, lacking], samples_per_day)
         series.notes.append(
             f"The forecast for {listing(list(dict.fromkeys(np.array(names)[lacking].tolist())))} "
@@ -157,11 +207,6 @@ def _assign_sites(
     file: WeatherTable, units: tuple[str, ...], named: Mapping[str, str | Site]
 ) -> tuple[dict[str, str], list[Site]]:
     """Return the name of each unit's site, and the sites in the units' order."""
-    if not units:
-        raise InputError(
-            "scenario.file: the feeder has no renewable unit for this weather to act on. "
-            "Add one under feeder.renewables, or choose another scenario."
-        )
     for unit in named.keys() - {*units, EVERY_OTHER_UNIT}:
         known = suggestion(unit, [*units, EVERY_OTHER_UNIT])
         raise InputError(f"scenario.sites: no renewable unit {unit}. {known}")
@@ -213,7 +258,8 @@ def _windows(
         fits &= minute % 60 < interval
     else:
         fits &= (minute + series.clock_change[first] - 60 * start_hour) % DAY_MINUTES < interval
-    gaps_before = np.concatenate([[0], np.isnan(series.values).any(axis=(1, 2)).cumsum()])
+    gaps = np.isnan(np.dstack([series.values, series.demand])).any(axis=(1, 2))
+    gaps_before = np.concatenate([[0], gaps.cumsum()])
     whole = gaps_before[first + length] == gaps_before[first]
     owner = np.array(TURNS)[turn % len(TURNS)]
     starts = {split: first[fits & whole & (owner == split)] for split in SPLITS}

@@ -14,7 +14,14 @@ from envs.arrays import Array, Indices, Mask
 from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
 from envs.readers.weather.sites import Site
-from envs.scenarios.demand import ProfileHour, VaryingDemand, covers_a_day, has_profile
+from envs.scenarios.demand import (
+    Meter,
+    ProfileHour,
+    VaryingDemand,
+    assign_meters,
+    covers_a_day,
+    has_profile,
+)
 from envs.scenarios.measured import Forecast, measured_weather
 from envs.scenarios.splits import SPLITS, Split
 from envs.settings import Settings
@@ -64,6 +71,7 @@ class ScenarioSettings(Settings):
     forecast: Forecast | None = None  # to make; a figure is its error a day ahead
     outages: tuple[Outage, ...] = ()
     demand_error: float = Field(0, ge=0, le=1)  # actual demand's deviation, over its forecast
+    demand: dict[str, str | Site] = Field(default_factory=dict)  # load -> its column in the file
 
     @property
     def fixed_hour(self) -> int | None:
@@ -91,7 +99,7 @@ class ScenarioSettings(Settings):
         is_renamed = isinstance(values, dict) and values.get("name") == "uncertain"
         return values | {"name": "measured"} if is_renamed and values.get("file") else values
 
-    @field_validator("sites", mode="before")
+    @field_validator("sites", "demand", mode="before")
     @classmethod
     def _parse_descriptions(cls, sites: Any) -> Any:
         """A fault within a description is named, where the union would only ask for text."""
@@ -130,7 +138,7 @@ class ScenarioSettings(Settings):
             raise ValueError("measured weather needs a table; add scenario.file=FILE")
         synthetic, measured = (
             ("shape", "bias", "factor", "lull_probability"),
-            ("sites", "timezone", "forecast"),
+            ("sites", "demand", "timezone", "forecast"),
         )
         for key in measured if self.file is None else synthetic:
             if getattr(self, key) != type(self).model_fields[key].get_default(
@@ -160,6 +168,9 @@ class Weather(Protocol):
     def start_hours(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
         """Return the hour of the day at which each scenario that `draw` would give starts."""
 
+    def demand(self, split: Split, count: int, rng: np.random.Generator) -> Array | None:
+        """Return those scenarios' measured demand: (count, steps, forecast and actual, meters)."""
+
 
 @dataclass(frozen=True)
 class SyntheticWeather:
@@ -183,6 +194,9 @@ class SyntheticWeather:
         return forecast, np.minimum(actual, 1.0)
 
     def weeks(self, split: Split, count: int, rng: np.random.Generator) -> None:
+        """See `Weather`."""
+
+    def demand(self, split: Split, count: int, rng: np.random.Generator) -> None:
         """See `Weather`."""
 
     def start_hours(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
@@ -223,7 +237,8 @@ class ScenarioSource:
         if self.demand is None:
             return Scenarios(*drawn)
         hours = self.start_hours(split, count, seed, batch)
-        return Scenarios(*drawn, *self.demand.draw(self.feeder, hours, streams[2]))
+        metered = self.weather.demand(split, count, _streams(split, seed, batch)[0])
+        return Scenarios(*drawn, *self.demand.draw(self.feeder, hours, metered, streams[2]))
 
     def start_hours(self, split: Split, count: int, seed: int, batch: int = 0) -> Indices:
         """Return the hour of the day at which each scenario of the same `draw` starts."""
@@ -262,21 +277,26 @@ def build_source(feeder: Feeder, settings: ScenarioSettings) -> ScenarioSource:
     """Check the settings against the feeder, read any measured weather, and return the source."""
     _check_outages(feeder, settings.outages)
     weather: Weather
+    meters: tuple[Meter, ...] = ()
     if settings.file is None:
         hours = np.arange(feeder.rules.steps, dtype=float) * feeder.rules.step_hours
         weather = SyntheticWeather(settings, hours, len(feeder.renewables))
     else:
-        weather = measured_weather(
+        named = {k: Site(actual=v) if isinstance(v, str) else v for k, v in settings.demand.items()}
+        weather = measured = measured_weather(
             Path(settings.file),
             feeder,
             settings.sites,
             settings.fixed_hour,
             settings.timezone,
             settings.forecast,
+            list(named.values()),
         )
+        if measured.metered is not None:
+            meters = assign_meters(feeder, named, np.nanmax(measured.metered.values, axis=(0, 1)))
     hour, notes = _place_profile(feeder, settings)
-    varies = settings.demand_error or hour is not None
-    demand = VaryingDemand(settings.demand_error, hour) if varies else None
+    varies = settings.demand_error or hour is not None or meters
+    demand = VaryingDemand(settings.demand_error, hour, meters) if varies else None
     return ScenarioSource(feeder, weather, settings.outages, demand, notes)
 
 
@@ -285,8 +305,16 @@ def _place_profile(
 ) -> tuple[int | None, tuple[str, ...]]:
     """Return the hour of the profile's first row, or None if that is every first step."""
     hour = settings.first_row
-    if hour == "start" or hour == settings.fixed_hour or not has_profile(feeder):
+    if hour == "start" or not has_profile(feeder):
         return None, ()
+    if hour == settings.fixed_hour:
+        doubt = (
+            f"The load profile's first row is taken as the first step, at hour {hour}. "
+            "If it is midnight, add scenario.profile_hour=0."
+        )
+        return None, (doubt,) * bool(
+            hour and settings.profile_hour is None and covers_a_day(feeder)
+        )
     if covers_a_day(feeder):
         return hour, ()
     fault = (

@@ -41,7 +41,10 @@ class Problem:
 
     def inputs(self) -> dict[str, Any]:
         """Return what the config alone does not show, and a resumed sweep must find unchanged."""
-        weather = self.source.draw("train", SURVEY_EPISODES, 0).actual_kw.round(3).tobytes()
+        drawn = self.source.draw("train", SURVEY_EPISODES, 0)
+        weather = drawn.actual_kw.round(3).tobytes()
+        if self.config.scenario.demand and drawn.demand is not None:
+            weather += drawn.demand.round(3).tobytes()
         space = {
             k: v if isinstance(v, list) else v.model_dump() for k, v in self.search.space.items()
         }

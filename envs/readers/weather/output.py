@@ -1,4 +1,4 @@
-"""A site's columns as output per unit of its rating."""
+"""A site's columns as output per unit of its rating, and a load's as demand."""
 
 import re
 
@@ -39,6 +39,21 @@ def per_unit(table: Table, site: Site, title: str, interval_minutes: int) -> Arr
     return values
 
 
+def demand(table: Table, meter: Site, title: str, interval_minutes: int) -> Array:
+    """Return a column of demand in kW, or over its rating if it has one; NaN in a gap."""
+    column = table.column(title)
+    values = table.numbers(column, default=np.nan)
+    for row in np.flatnonzero(values < 0):
+        cure = "Give the load before any generation is taken off; leave a missing value empty."
+        raise table.error(row, column, f", a negative demand. {cure}")
+    watts, is_energy = unit_of(table.titles[column])
+    rating, rating_watts = (
+        (1.0, 1e3) if meter.rating is None else _rating(table, meter.rating, "demand")
+    )
+    values *= (watts / rating_watts if watts and rating_watts else 1) / rating
+    return values * (60 / interval_minutes if is_energy else 1)
+
+
 def rating_column(table: Table, rating: str | None) -> int | None:
     """Return the column that a rating names, unless it is a figure."""
     return None if rating is None or _figure(rating) is not None else table.column(rating)
@@ -48,7 +63,7 @@ def _figure(rating: str) -> float | None:
     return parse_number(re.sub(f"{UNIT.pattern}$", "", rating, flags=re.IGNORECASE).strip())
 
 
-def _rating(table: Table, rating: str) -> tuple[Array | float, float | None]:
+def _rating(table: Table, rating: str, key: str = "sites") -> tuple[Array | float, float | None]:
     """Return the rating, for all rows or for each, and the watts in its unit if it states one."""
     column = rating_column(table, rating)
     if column is not None:
@@ -58,7 +73,7 @@ def _rating(table: Table, rating: str) -> tuple[Array | float, float | None]:
     separated = "," in rating and AMBIGUOUS.match(rating)
     if figure is None or figure <= 0 or is_energy or separated:
         raise InputError(
-            f"scenario.sites: the rating is {rating}. Give a positive power, such as 1200 or "
+            f"scenario.{key}: the rating is {rating}. Give a positive power, such as 1200 or "
             "1.2 MW, or the title of a column."
         )
     return figure, watts

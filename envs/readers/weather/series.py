@@ -13,7 +13,7 @@ from envs.readers.tables.numerals import parse_number
 from envs.readers.tables.table import MISSING, Table, column_key, read_table
 from envs.readers.text import listing
 from envs.readers.weather.advice import row_choices, select_rows
-from envs.readers.weather.output import per_unit, rating_column
+from envs.readers.weather.output import demand, per_unit, rating_column
 from envs.readers.weather.sites import KINDS, Contents, Site, find_sites, is_output_key
 from envs.readers.weather.stamps import DAY_MINUTES, is_date, split
 from envs.readers.weather.times import Times, is_time_key, read_times
@@ -48,6 +48,7 @@ class Series(NamedTuple):
     clock_change: Indices  # by sample: the minutes that the clocks have gained since the first
     span: str  # the rows, their interval and their start, in words
     notes: list[str]
+    demand: Array  # like `values`, by meter: in kW, or over the meter's rating
 
 
 class _Rows(NamedTuple):
@@ -65,12 +66,14 @@ class WeatherTable:
     table: Table
     contents: Contents
 
-    def series(self, sites: Sequence[Site], timezone: str | None = None) -> Series:
-        """Read these sites. A gap or a fault in another column does not matter."""
-        table = self.table
+    def series(
+        self, sites: Sequence[Site], timezone: str | None = None, meters: Sequence[Site] = ()
+    ) -> Series:
+        """Read these sites, and meters of demand. A fault in another column does not matter."""
+        table, wanted = self.table, [*sites, *meters]
         groups = {
-            rows: self._rows([site for site in sites if site.rows == rows], timezone)
-            for rows in dict.fromkeys(site.rows for site in sites)
+            rows: self._rows([site for site in wanted if site.rows == rows], timezone)
+            for rows in dict.fromkeys(site.rows for site in wanted)
         }
         _, times, interval = next(iter(groups.values()))
         minutes = np.unique(np.concatenate([group.times.minutes for group in groups.values()]))
@@ -79,7 +82,7 @@ class WeatherTable:
         if not even or ((minutes - first) % interval).any():
             raise InputError(f"{table.source}: the sites' rows keep different intervals. Use one.")
         if (minutes[-1] - first) // interval >= MAX_SAMPLES:
-            own, order = groups[sites[0].rows].table, np.argsort(times.minutes)
+            own, order = groups[wanted[0].rows].table, np.argsort(times.minutes)
             raise InputError(
                 f"{table.source}: rows {own.row_numbers[order[0]]} and "
                 f"{own.row_numbers[order[-1]]} lie more than the limit of {MAX_SAMPLES:,} "
@@ -87,15 +90,19 @@ class WeatherTable:
             )
         grid = np.arange(first, minutes[-1] + 1, interval)
 
-        read, used = {}, list[int | None](times.columns.used)
-        for site in dict.fromkeys(sites):
-            group, read[site] = groups[site.rows], np.full((len(grid), len(KINDS)), np.nan)
+        read = np.full((len(grid), len(KINDS), len(wanted)), np.nan)
+        used = list[int | None](times.columns.used)
+        for number, site in enumerate(wanted):
+            if site in sites[:number] and number < len(sites):
+                read[..., number] = read[..., wanted.index(site)]
+                continue
+            group, convert = groups[site.rows], per_unit if number < len(sites) else demand
             slots = (group.times.minutes - first) // interval
             for kind, title in enumerate((site.forecast, site.actual)):
                 if title is not None:
-                    read[site][slots, kind] = per_unit(group.table, site, title, interval)
+                    read[slots, kind, number] = convert(group.table, site, title, interval)
                     used += [table.column(title), rating_column(table, site.rating)]
-        values = np.stack([read[site] for site in sites], axis=2)
+        values, metered = np.split(read, [len(sites)], axis=2)
 
         notes = table.notes + table.unused(used) + times.notes
         if any(site.actual == own.actual for site in sites for own in self.contents.sites.values()):
@@ -105,9 +112,8 @@ class WeatherTable:
         offsets = clock_offsets(grid, times.zone) if times.zone else np.zeros_like(grid)
         start = first + int(offsets[0])
         span = f"{len(minutes):,} rows, {interval} minutes apart{_since(start, times)}"
-        return Series(
-            np.clip(values, 0, 1), start % DAY_MINUTES, interval, offsets - offsets[0], span, notes
-        )
+        clock = start % DAY_MINUTES, interval, offsets - offsets[0]
+        return Series(np.clip(values, 0, 1), *clock, span, notes, metered)
 
     def _rows(self, sites: Sequence[Site], timezone: str | None) -> _Rows:
         """Read the times of sites that share their rows."""
