@@ -1,4 +1,4 @@
-"""The bound: the relaxed problem over the whole horizon, knowing the weather and the outages."""
+"""The bound: the relaxed problem over the whole horizon, knowing all that will happen."""
 
 import numpy as np
 
@@ -17,13 +17,15 @@ def bounds(feeder: Feeder, scenarios: Scenarios) -> Array:
     start = take(initial_state(feeder, 1), 0)
     values = np.zeros(scenarios.size)
     for episode in range(scenarios.size):
-        outlook = Outlook(0, start, scenarios.actual_kw[episode], scenarios.online[episode])
+        demand = None if scenarios.demand is None else scenarios.demand[episode]
+        outlook = Outlook(0, start, scenarios.actual_kw[episode], scenarios.online[episode], demand)
         status, plan = planner.solve(outlook)
         if status == "infeasible":
             raise InputError(
                 f"feeder {feeder.name}: no controller can run this island within its limits, "
                 "even with every load off. Check the transformer ratios, shunts and current "
-                "limits against the voltage limits and the units' ramps, fuel and q_max_kvar."
+                "limits against the voltage limits and the units' ramps, fuel, p_min_kw and "
+                "q_max_kvar."
             )
         if status != "optimal" or plan is None:
             raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from envs.arrays import Array, Mask
 from envs.grid.feeder import Feeder
-from envs.simulation.limits import power_range_kw
+from envs.simulation.limits import power_range_kw, switching
 from envs.simulation.plant import VIOLATION_KINDS, Plant
 from envs.simulation.signals import Command, Decision, Observation, net_demand
 from envs.simulation.window import in_step, reserves_kw, sharing, store_window_kw
@@ -17,6 +17,8 @@ CENTRING_ROUNDS = 3  # of power flows, to learn the voltage level
 BALANCING_ROUNDS = 8  # with those; the rest let the losses settle
 BACK_OFF_ROUNDS = 7
 DROOP_Q_RANGE = 0.6  # the part of their Q rating that the droop units may use to shift voltages
+COVER_HOURS = 2.0  # a set starts when the batteries could not carry their part for this long
+ABOVE_MINIMUM = 0.002  # of a set's rating, for its share of any mismatch
 NETWORK_LIMITS = np.isin(VIOLATION_KINDS, ("voltage", "current", "droop_q", "blackout"))
 
 
@@ -26,6 +28,7 @@ class Supply(NamedTuple):
     low_kw: Array
     steady_kw: Array
     high_kw: Array
+    running: Mask
 
 
 @dataclass(frozen=True)
@@ -58,23 +61,23 @@ class Greedy:
 
     def _balanced(self, observation: Observation, supply: Supply, fraction: Array) -> Command:
         """Serve `fraction` of the load wanted, with losses counted and voltages centred."""
-        feeder, online = self.plant.feeder, observation.online
+        feeder, running = self.plant.feeder, supply.running
         droop, rules = feeder.droop.units, feeder.rules
-        q_max = feeder.units.q_max_kvar * online
+        q_max = feeder.units.q_max_kvar * running
         droop_q_max = q_max[:, droop].sum(axis=1)
         q_max[:, droop] = 0
-        loss_kw, aim, q_kvar = np.zeros((3, len(online)))
+        loss_kw, aim, q_kvar = np.zeros((3, len(running)))
         for number in range(BALANCING_ROUNDS):
             pickup, p_kw = _dispatch(feeder, observation, supply, fraction, loss_kw)
             command = Command(pickup, p_kw, _spread(q_kvar, -q_max, q_max))
-            demand = net_demand(feeder, observation.step, command)
-            flow = self.plant.power_flow.solve(demand, online[:, droop])
+            demand = net_demand(feeder, observation.step, command, observation.demand)
+            flow = self.plant.power_flow.solve(demand, running[:, droop])
             loss_kw = (flow.droop_kw - demand.kw.sum(axis=1)) * flow.converged
             if number < CENTRING_ROUNDS:
                 voltage = flow.voltage_pu
                 middle = (voltage.min(axis=1) + voltage.max(axis=1)) / 2
                 high_by = (middle - (rules.v_min_pu + rules.v_max_pu) / 2) * flow.converged
-                aim += high_by / feeder.turbines.droop_pu[droop].max()
+                aim += high_by / feeder.droop.swing_pu.max()
                 aim = aim.clip(-DROOP_Q_RANGE, DROOP_Q_RANGE)
             q_kvar = command.q_kvar.sum(axis=1) + flow.droop_kvar.sum(axis=1) - aim * droop_q_max
         command.q_kvar[:, droop] = flow.droop_kvar
@@ -83,16 +86,64 @@ class Greedy:
 
 def _supply(feeder: Feeder, hedge: Hedge, observation: Observation) -> Supply:
     rules, state, stores = feeder.rules, observation.state, slice(feeder.units.storage.stop)
-    steps_left = rules.steps - observation.step
+    mt, steps_left = feeder.turbines, rules.steps - observation.step
+    wind_kw = hedged_forecast_kw(feeder, hedge, observation).sum(axis=1)
+    reserve_kw, running = reserves_kw(feeder, state), observation.online
+    if mt.any_switched:
+        running = _running(feeder, observation, wind_kw.sum(axis=1) / steps_left)
     low, high = power_range_kw(feeder, observation)
-    group, reserve_kw = sharing(feeder, observation.online), reserves_kw(feeder, state)
+    group = sharing(feeder, running)
     least, most = store_window_kw(feeder, state, reserve_kw, group, steps_left)
     low[:, stores], high[:, stores] = np.minimum(least, most), most
 
-    wind_kw = hedged_forecast_kw(feeder, hedge, observation).sum(axis=1)
     steady = np.hstack([in_step(reserve_kw, group), wind_kw]) / steps_left
+    if mt.any_switched:
+        sets = np.flatnonzero(mt.switched)
+        on = running[:, sets]
+        # A set runs for a part of the time, so those that run burn the others' fuel for them.
+        fuel_kw = (reserve_kw * observation.online[:, stores])[:, sets].sum(axis=1) / steps_left
+        fuel_kw -= on @ mt.idle_kw[sets]
+        margin_kw = np.clip(
+            np.minimum(mt.stop_kw[sets], most[:, sets]) - mt.p_min_kw[sets],
+            0,
+            ABOVE_MINIMUM * mt.p_max_kw[sets],
+        )
+        low[:, sets] = on * np.maximum(low[:, sets], mt.p_min_kw[sets] + margin_kw)
+        high[:, sets] = np.maximum(high[:, sets], low[:, sets])
+        steady[:, sets] = _spread(fuel_kw, 0 * high[:, sets], high[:, sets])
     steady[:, stores] = steady[:, stores].clip(low[:, stores], high[:, stores])
-    return Supply(low, steady, high)
+    return Supply(low, steady, high, running)
+
+
+def _running(feeder: Feeder, observation: Observation, wind_kw: Array) -> Mask:
+    """Start sets, the longest-lasting first, until the supply can carry the load to be served.
+
+    That load is what the fuel, the charge and the mean `wind_kw` could keep up. Batteries count
+    for what they could give for `COVER_HOURS`. One set runs if nothing else can form the grid.
+    """
+    mt, units, rules, state = feeder.turbines, feeder.units, feeder.rules, observation.state
+    steps_left, stores = rules.steps - observation.step, slice(units.storage.stop)
+    can, must = switching(feeder, observation)
+    reserve_kw = reserves_kw(feeder, state) * observation.online[:, stores]
+    high = power_range_kw(feeder, observation)[1]
+    cover = np.clip(COVER_HOURS / rules.step_hours, 1, steps_left)
+    high[:, units.storage] = np.minimum(
+        high[:, units.storage], reserve_kw[:, units.storage] / cover
+    )
+    lasts = reserve_kw[:, units.turbines] / (mt.p_max_kw + mt.idle_kw)
+    stored_kw = (lasts * can) @ mt.p_max_kw + reserve_kw[:, units.storage].sum(axis=1)
+    wanted_kw = np.maximum(feeder.loads.demand(observation.step, observation.demand)[0], 0)
+    held_kw = (feeder.loads.floor(state.pickup, rules.leeway) * wanted_kw).sum(axis=1)
+    load_kw = np.clip(stored_kw / steps_left + wind_kw, held_kw, wanted_kw.sum(axis=-1))
+
+    running, rows = observation.online.copy(), np.arange(len(can))
+    running[:, units.turbines] = must
+    for unit in np.argsort(-lasts, axis=1, kind="stable").T:
+        short = (high * running).sum(axis=1) < load_kw
+        unformed = ~running[:, feeder.droop.units].any(axis=1)
+        fits = running[:, units.turbines] @ mt.p_min_kw + mt.p_min_kw[unit] < wanted_kw.sum(axis=-1)
+        running[rows, unit] |= can[rows, unit] & np.where(unformed, mt.droop[unit], short & fits)
+    return running
 
 
 def _dispatch(
@@ -101,18 +152,21 @@ def _dispatch(
     """Return pickups and outputs. Turbines take up a mismatch, then storage, then curtailment."""
     loads, units = feeder.loads, feeder.units
     mt, ess, res = units.turbines, units.storage, units.renewables
-    low, steady, high = supply
-    demand_kw = loads.demand_kw[observation.step]
-    embedded_kw = -np.minimum(demand_kw, 0).sum()
+    low, steady, high, _ = supply
+    demand_kw = loads.demand(observation.step, observation.demand)[0]
+    embedded_kw = -np.minimum(demand_kw, 0).sum(axis=-1)
     wanted_kw = np.maximum(demand_kw, 0)
     held = loads.floor(observation.state.pickup, feeder.rules.leeway)
 
     spare_kw = embedded_kw - loss_kw
     load_kw = np.maximum(steady.sum(axis=1) + spare_kw, (held * wanted_kw).sum(axis=1))
-    load_kw = np.minimum(load_kw, high.sum(axis=1) + spare_kw).clip(0, wanted_kw.sum())
-    pickup = _by_priority(loads.priority, wanted_kw, held, fraction * load_kw)
+    load_kw = np.minimum(load_kw, high.sum(axis=1) + spare_kw).clip(0, wanted_kw.sum(axis=-1))
+    load_kw = fraction * load_kw
+    if feeder.turbines.any_switched:  # something must take up the minimum loads
+        load_kw = np.clip(low.sum(axis=1) - loss_kw, load_kw, wanted_kw.sum(axis=-1))
+    pickup = _by_priority(loads.priority, wanted_kw, held, load_kw)
 
-    need_kw = fraction * load_kw - spare_kw
+    need_kw = load_kw - spare_kw
     p_kw = high.copy()
     others_kw = steady[:, mt.stop :].sum(axis=1)
     p_kw[:, mt] = _spread(need_kw - others_kw, low[:, mt], steady[:, mt])
@@ -140,7 +194,7 @@ def _by_priority(priority: Array, demand_kw: Array, held: Array, load_kw: Array)
     _, first, rank = np.unique(-priority[order], return_index=True, return_inverse=True)
     pickup, left_kw = np.zeros_like(held), load_kw[:, None]
     for layer in (held[:, order], 1 - held[:, order]):
-        class_kw = np.add.reduceat(layer * demand_kw[order], first, axis=1)
+        class_kw = np.add.reduceat(layer * demand_kw[..., order], first, axis=1)
         for_class = left_kw - (class_kw.cumsum(axis=1) - class_kw)
         filled = np.clip(for_class, 0, class_kw) / np.maximum(class_kw, 1e-300)
         pickup[:, order] += layer * filled[:, rank]

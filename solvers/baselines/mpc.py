@@ -5,7 +5,8 @@ import numpy as np
 from envs.arrays import Array, concatenate, take
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Decision, Observation
-from solvers.baselines.forecast import Hedge, hedged_forecast_kw
+from solvers.baselines.commitment import commit
+from solvers.baselines.forecast import Hedge, expected_demand, hedged_forecast_kw
 from solvers.baselines.greedy import Greedy
 from solvers.baselines.ration import window_ration
 from solvers.relaxed.model import Formulation, Outlook
@@ -26,7 +27,7 @@ class Mpc:
     ):
         self._plant, self._window, self._refined = plant, window, formulation.secant
         self._planner = Planner(plant.feeder, formulation, solver)
-        self._hedge, self._rationed = hedge, formulation.rationed
+        self._hedge, self._formulation = hedge, formulation
 
     def __call__(self, observation: Observation, /) -> Decision:
         """Decide one step. The notes hold each solve's status and its first step's gaps."""
@@ -47,16 +48,24 @@ class Mpc:
         expected_kw = expected_kw[: self._window]
         online = np.tile(observation.online[0], (len(expected_kw), 1))
         outlook = Outlook(observation.step, state, expected_kw, online)
-        if not self._rationed:
+        levels = expected_demand(feeder, hedge if self._refined else None, observation)
+        if levels is not None:
+            levels = levels[0]
+            outlook = outlook._replace(demand=levels[: self._window])
+        if not self._formulation.rationed:
             return outlook
         # The reserve is largest in the window, and would draw a larger ration into it.
         no_reserve = hedge._replace(reserve=np.zeros_like(hedge.reserve))
         likely_kw = hedged_forecast_kw(feeder, no_reserve, observation)[0]
-        return outlook._replace(ration=window_ration(feeder, state, likely_kw, self._window))
+        ration = window_ration(feeder, state, likely_kw, self._window, levels)
+        return outlook._replace(ration=ration)
 
     def _decide(self, observation: Observation) -> Decision:
-        outlook = self.outlook(observation)
-        solved = self._planner.solve(outlook)
+        feeder, outlook = self._plant.feeder, self.outlook(observation)
+        if feeder.turbines.any_switched:
+            outlook, solved = commit(feeder, self._formulation, self._planner, outlook)
+        else:
+            solved = self._planner.solve(outlook)
         if self._refined and solved.plan is not None:
             solved = self._repaired(observation, outlook, solved, solved.plan)
         plan = solved.plan or self._safe_plan(observation)
@@ -101,6 +110,8 @@ class Mpc:
             discharge_kw=np.maximum(storage_kw, 0),
             cone_gap=np.zeros((1, len(feeder.network.buses))),
             droop_gap_pu=np.zeros((1, len(feeder.droop.units))),
+            on=command.p_kw[:, np.flatnonzero(feeder.turbines.switched)] > 0,
+            losses=np.zeros((2, 1)),
         )
 
 

@@ -5,13 +5,15 @@ from typing import Any, Literal, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from envs.arrays import Array
+from envs.arrays import Array, Mask
+from envs.devices.turbine import TRICKLE_KW
 from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
 from envs.simulation.signals import Command
 from solvers.relaxed.model import Formulation, Model, Outlook
+from solvers.relaxed.networks import DistFlow, NetworkModel
 
-Solver = Literal["clarabel", "scs"]
+Solver = Literal["clarabel", "scs", "highs"]
 Status = Literal["optimal", "inaccurate", "infeasible", "failed"]
 STATUSES: dict[str, Status] = {
     cp.OPTIMAL: "optimal",
@@ -35,9 +37,22 @@ _CLARABEL = {
 _QUICK = (cp.CLARABEL, {**_CLARABEL, "iterative_refinement_enable": False})
 _CAREFUL = (cp.CLARABEL, {**_CLARABEL, "max_step_fraction": 0.9})
 _SCS = (cp.SCS, {"eps_abs": ACCURACY, "eps_rel": ACCURACY, "max_iters": 20_000})
+# Limits on the gap and the nodes, and none on time, so that no result depends on the clock.
+_HIGHS = {
+    "mip_rel_gap": 1e-3,
+    "mip_max_nodes": 50,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pscost_minreliable": 0,
+    "threads": 1,
+}
 ATTEMPTS: dict[Solver, tuple[tuple[str, dict[str, Any]], ...]] = {
     "clarabel": (_QUICK, _CAREFUL, _SCS),
     "scs": (_SCS,),
+    "highs": ((cp.HIGHS, _HIGHS),),
 }
 
 
@@ -51,6 +66,8 @@ class Plan(NamedTuple):
     discharge_kw: Array
     cone_gap: Array  # v·l − |S|² of the line that feeds each bus, over `base_kva` squared
     droop_gap_pu: Array  # the planned voltage less the one that the droop law gives
+    on: Array  # from 0 to 1, for each set that starts and stops
+    losses: Array  # kW and kvar, (2, steps)
 
 
 class Solved(NamedTuple):
@@ -66,17 +83,25 @@ _models: dict[object, Model] = {}  # the least recently used first
 class Planner:
     """Plans for one feeder. A result depends on the outlook alone, never on earlier solves."""
 
-    def __init__(self, feeder: Feeder, formulation: Formulation, solver: Solver = "clarabel"):
+    def __init__(
+        self,
+        feeder: Feeder,
+        formulation: Formulation,
+        solver: Solver = "clarabel",
+        network: type[NetworkModel] = DistFlow,
+    ):
         self._feeder, self._formulation, self._solver = feeder, formulation, solver
-        self._fingerprint = fingerprint(feeder)
+        self._network, self._fingerprint = network, fingerprint(feeder)
 
     def model(self, outlook: Outlook) -> Model:
-        """Return the posed problem. Windows with the same demand share one."""
-        loads, window = self._feeder.loads, slice(outlook.step, outlook.step + len(outlook.online))
-        demand = loads.demand_kw[window].tobytes() + loads.demand_kvar[window].tobytes()
-        key = (self._fingerprint, self._formulation, demand)
-        model = _models.pop(key, None) or Model(self._feeder, self._formulation, window)
-        while _models and sum(kept.v.size for kept in _models.values()) > CACHED_NODE_STEPS:
+        """Return the posed problem. Windows share one if their demand is the same, or is given."""
+        demand: object = (len(outlook.online), outlook.headroom)
+        if outlook.demand is None:
+            demand = np.array(self._feeder.loads.demand(outlook.window, None)).tobytes()
+        key = (self._fingerprint, self._formulation, self._network, demand)
+        model = _models.pop(key, None)
+        model = model or Model(self._feeder, self._formulation, self._network, outlook)
+        while sum(kept.steps * kept.network.nodes for kept in _models.values()) > CACHED_NODE_STEPS:
             del _models[next(iter(_models))]
         _models[key] = model
         model.pose(outlook)
@@ -110,6 +135,8 @@ def _attempt(model: Model, outlook: Outlook, solver: str, options: dict[str, Any
         return Solved("failed")
     solution = chain.invert(raw, inverse)
     status = STATUSES.get(solution.status, "failed")
+    if solver == cp.HIGHS and solution.status == cp.USER_LIMIT and np.isfinite(solution.opt_val):
+        status = "inaccurate"  # the best that it found within its nodes
     if status in ("infeasible", "failed"):
         return Solved(status)
     return Solved(status, _read_plan(model, outlook, solution))
@@ -120,20 +147,30 @@ def _read_plan(model: Model, outlook: Outlook, solution: Any) -> Plan:
         values = solution.primal_vars[variable.id] if variable.size else []
         return np.reshape(values, variable.shape)
 
-    feeder, reduced, droop = model.feeder, model.reduced, model.feeder.droop
-    units, v = feeder.units, read(model.v)
+    feeder, units = model.feeder, model.feeder.units
     p_kw, q_kvar = read(model.p) * units.p_max_kw, read(model.q) * units.q_max_kvar
     charge_kw = read(model.charge) * feeder.storage.discharge_max_kw
-    gap = v[:, 1:] * read(model.l) - read(model.flow_p) ** 2 - read(model.flow_q) ** 2
-    gap *= (model.branch_kva / reduced.base_kva) ** 2
-    planned_pu = np.sqrt(np.maximum(v[:, reduced.node[units.bus[droop.units]]], 0))
-    droop_gap = planned_pu - (1 - droop.pu_per_kvar * q_kvar[:, droop.units])
+    pickup, on, running = read(model.pickup).clip(0, 1), read(model.on), outlook.online.copy()
+    running[:, np.flatnonzero(feeder.turbines.switched)] = on > 0.5
+    if outlook.commitment is not None:
+        _follow_commitment(feeder, outlook.commitment, p_kw, q_kvar)
+    cone_gap, droop_gap_pu = model.network.gaps(read)
+    served = pickup * np.array(feeder.loads.demand(outlook.window, outlook.demand))
     return Plan(
         value=float(solution.opt_val) * model.score_unit,
         score_unit=model.score_unit,
-        command=Command(read(model.pickup).clip(0, 1), p_kw, q_kvar),
+        command=Command(pickup, p_kw, q_kvar),
         charge_kw=charge_kw,
         discharge_kw=p_kw[:, units.storage] + charge_kw,
-        cone_gap=np.pad(gap, ((0, 0), (0, 1)))[:, reduced.branch],  # branch -1 reads the zeros
-        droop_gap_pu=droop_gap * outlook.online[:, droop.units],
+        cone_gap=cone_gap,
+        droop_gap_pu=droop_gap_pu * running[:, feeder.droop.units],
+        on=on,
+        losses=np.array([p_kw, q_kvar]).sum(axis=2) - served.sum(axis=2),
     )
+
+
+def _follow_commitment(feeder: Feeder, commitment: Mask, p_kw: Array, q_kvar: Array) -> None:
+    """Remove the solver's rounding in place, since the plant reads on and off from the power."""
+    where = slice(len(commitment)), np.flatnonzero(feeder.turbines.switched)
+    p_kw[where] = commitment * np.maximum(p_kw[where], TRICKLE_KW)
+    q_kvar[where] *= commitment

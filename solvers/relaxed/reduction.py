@@ -49,9 +49,13 @@ def base_kva(feeder: Feeder) -> float:
     return float(np.maximum(feeder.loads.demand_kw, 0).sum(axis=1).max())
 
 
-def reduce_network(feeder: Feeder) -> ReducedNetwork:
-    """Merge away what carries nothing, without changing any power flow."""
-    net, drawn = feeder.network, _largest_bus_current(feeder)
+def reduce_network(feeder: Feeder, headroom: float = 1.0) -> ReducedNetwork:
+    """Merge away what carries nothing, without changing any power flow.
+
+    Args:
+        headroom: The highest demand of any load, as a multiple of its peak.
+    """
+    net, drawn = feeder.network, _largest_bus_current(feeder, headroom)
     ceiling = _largest_line_current(feeder, drawn)
     impedance = np.column_stack([net.resistance, net.reactance])
     ideal = ~impedance.any(axis=1) & np.isinf(net.current_limit_kva)
@@ -93,13 +97,13 @@ def reduce_network(feeder: Feeder) -> ReducedNetwork:
     )
 
 
-def _largest_bus_current(feeder: Feeder) -> Array:
+def _largest_bus_current(feeder: Feeder, headroom: float) -> Array:
     """Return the most current that each bus's own load, units and shunt can draw or feed."""
     net, loads, units, rules = feeder.network, feeder.loads, feeder.units, feeder.rules
     rated_kw = units.p_max_kw.copy()
     rated_kw[units.storage] = np.maximum(rated_kw[units.storage], feeder.storage.charge_max_kw)
     kva = np.zeros(len(net.buses))
-    np.add.at(kva, loads.bus, np.hypot(loads.demand_kw, loads.demand_kvar).max(axis=0))
+    np.add.at(kva, loads.bus, headroom * np.hypot(*loads.peak))
     np.add.at(kva, units.bus, np.hypot(rated_kw, units.q_max_kvar) * (1 + RATING_TOLERANCE))
     shunt = np.hypot(net.shunt_kw, net.shunt_kvar) * (rules.v_max_pu + VOLTAGE_TOLERANCE_PU)
     return np.asarray(kva / (rules.v_min_pu - VOLTAGE_TOLERANCE_PU) + shunt)

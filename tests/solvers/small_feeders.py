@@ -1,6 +1,6 @@
 """Small feeders for the baselines' tests: random ones with every feature, and two buses."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -107,3 +107,21 @@ def cliff_plant(after=0.3, fuel=5000, **changes):
         loads, demand_kw=loads.demand_kw * profile, demand_kvar=loads.demand_kvar * profile
     )
     return local_plant(replace(feeder, loads=loads))
+
+
+def random_forming_plant(seed):
+    """`random_plant` with forming batteries, sets that start and stop, and either set-points."""
+    feeder, rng = random_plant(seed).feeder, np.random.default_rng([seed, 1])
+    mt, ess = feeder.turbines, feeder.storage
+    ess = replace(ess, droop=rng.random(len(ess)) < 0.5)
+    mt = replace(
+        mt,
+        p_min_kw=rng.choice([0, 0.1, 0.2], len(mt)) * mt.p_max_kw,
+        idle_fuel_per_h=rng.choice([0, 5, 20], len(mt)).astype(float),
+        fuel=mt.fuel * rng.choice([0.2, 1]),
+    )
+    if ess.droop.any() and rng.random() < 0.3:
+        mt = replace(mt, **{field.name: getattr(mt, field.name)[:0] for field in fields(mt)})
+    setpoints = {"droop_setpoints": rng.choice(["fixed", "dispatched", "dispatched"]).item()}
+    rules = feeder.rules.model_copy(update=setpoints | {"no_load_hz": rng.choice([60, 60.5])})
+    return local_plant(replace(feeder, turbines=mt, storage=ess, rules=rules))

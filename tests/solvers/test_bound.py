@@ -10,7 +10,7 @@ from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.bound import bounds
 from solvers.relaxed import planner
 from tests.feeders import make_plant, make_source
-from tests.solvers.small_feeders import random_plant, two_bus_plant
+from tests.solvers.small_feeders import random_forming_plant, random_plant, two_bus_plant
 
 FAST = {"ramp_up_kw_per_h": 1000, "ramp_down_kw_per_h": 1000}
 
@@ -63,6 +63,21 @@ def test_a_tripped_droop_unit_has_no_ramp_and_holds_no_voltage():
     assert bound_of(plant, outages=[{"unit": "a", "step": 1}]) == pytest.approx(100, abs=2e-3)
 
 
+def test_a_lone_set_idles_until_it_is_dry_and_then_the_island_is_dark():
+    turbine = {**FAST, "p_min_kw": 50, "idle_fuel_per_h": 45, "fuel": 180, "cost_per_kwh": 0}
+    plant = two_bus_plant(250, steps=6, turbine=turbine, shed_penalty=0)
+    assert bound_of(plant) == pytest.approx(200 - 50, abs=2e-3)  # one step, and 50 kWh of idling
+
+
+def test_a_battery_alone_and_a_demand_above_the_peak():
+    battery = {"bus": 702, "droop": True, "discharge_max_kw": 500, "energy_start_kwh": 530}
+    plant = two_bus_plant(50, steps=2, resistance=1e-9, turbines=[], storage=[battery])
+    days = make_source(plant, "perfect").draw("test", 1, 0)
+    for level, expected in ((1, 100), (3.5, 350), (6, 450)):
+        higher = days._replace(demand=np.full((1, 2, 1), level, float))
+        assert bounds(plant.feeder, higher)[0] == pytest.approx(expected, abs=5e-3)
+
+
 def jittered(controller, seed, size):
     rng = np.random.default_rng(seed)
 
@@ -73,15 +88,21 @@ def jittered(controller, seed, size):
     return decide
 
 
-def test_no_violation_free_episode_beats_the_bound():
+@pytest.mark.parametrize(
+    ("make", "demand_error", "close"), [(random_plant, 0, 10), (random_forming_plant, 0.3, 3)]
+)
+def test_no_violation_free_episode_beats_the_bound(make, demand_error, close):
     shortfalls = []
 
     @settings(max_examples=30)
     @example(665, 1e-4)  # an island that cannot run
     @given(st.integers(0, 10**6), st.sampled_from([1e-4, 1e-3, 0.03]))
     def check(seed, size):
-        plant = random_plant(seed)
-        source = make_source(plant, "perfect", outages=[{"probability": 0.5}])
+        plant = make(seed)
+        outages = [{"probability": 0.5}] * (len(plant.feeder.units) > 1 or make is random_plant)
+        source = make_source(
+            plant, "perfect", outages=outages, demand_error=demand_error * (seed % 2)
+        )
         scenarios = source.draw("test", 1, seed)
         try:
             bound = bounds(plant.feeder, scenarios)[0]
@@ -99,7 +120,7 @@ def test_no_violation_free_episode_beats_the_bound():
     check()
     # The claim is empty unless such episodes occur, and weak unless they come close.
     assert len(shortfalls) >= 30
-    assert np.sum(np.array(shortfalls) < 1e-3) >= 10
+    assert np.sum(np.array(shortfalls) < 1e-3) >= close
 
 
 def test_a_bound_does_not_depend_on_its_batch_or_on_how_it_was_compiled(monkeypatch):

@@ -1,0 +1,97 @@
+"""The constraints of loads, storage and the units' ranges, whatever the network's formulation."""
+
+import cvxpy as cp
+import numpy as np
+
+from envs.arrays import Array
+from solvers.relaxed.program import Outlook, Program, flat, times
+
+
+def add_frequency_droop(program: Program) -> None:
+    """Eq. (11) with fixed set-points: one frequency shares out P among the units that run."""
+    feeder, rules, units = program.feeder, program.feeder.rules, program.feeder.droop.units
+    per_hz = feeder.droop.kw_per_hz / feeder.units.p_max_kw[units]
+    sag_hz = cp.Variable((program.steps, 1))
+    band_hz = program.slack * (rules.f_max_hz - rules.f_min_hz)
+    least = rules.no_load_hz - rules.f_max_hz - band_hz
+    most = rules.no_load_hz - rules.f_min_hz + band_hz
+    astray = program.p[:, units] - cp.multiply(program.online[:, units], sag_hz @ per_hz[None])
+    if program.dark is None:
+        program.constraints.append(astray == 0)
+    else:
+        off = times(program.stopped[:, units], per_hz)
+        program.constraints += [astray >= -most * off, astray <= -least * off]
+    program.constraints.append(sag_hz <= most)
+    if feeder.storage.droop.any():  # a turbine's output keeps the sag above zero
+        program.constraints.append(sag_hz >= least)
+
+
+def add_unit_ranges(program: Program) -> None:
+    """Eq. (5a), (9) and the Q limits. Storage has its own range of P."""
+    feeder, units, q = program.feeder, program.feeder.units, program.q
+    sources = np.flatnonzero(np.array(units.kinds) != "ess")
+
+    def highest(outlook: Outlook) -> Array:
+        high = outlook.online.astype(float)
+        high[:, units.renewables] *= outlook.available_kw / feeder.renewables.p_max_kw
+        return high[:, sources]
+
+    if len(sources):
+        p = program.p[:, sources]
+        high = cp.multiply(program.parameter(p.shape, highest), 1 - program.darkness(len(sources)))
+        program.constraints += [p >= 0, p <= high]
+    q_high = (1 + program.slack) * program.running
+    program.constraints += [q <= q_high, q >= -q_high]
+
+
+def add_loads(program: Program) -> cp.Expression:
+    """Eq. (12) and (13). Return the value of the load served, less the price of shedding."""
+    loads, rules, pickup = program.feeder.loads, program.feeder.rules, program.pickup
+    if program.level is None:
+        worth = loads.priority * loads.consumes * program.demand_kw
+        priced = np.flatnonzero(rules.shed_penalty * worth.ravel("F") > 0)
+    else:
+        at_peak = loads.priority * loads.consumes * np.maximum(loads.peak[0], 0)
+        worth = times(program.level, at_peak)
+        priced = np.flatnonzero(rules.shed_penalty * program.each_step(at_peak).ravel("F") > 0)
+    value = cp.sum(cp.multiply(worth, pickup))
+    fall = flat(program.before(pickup, lambda seen: seen.state.pickup) - pickup - rules.leeway)
+    program.constraints += [pickup >= 0, pickup <= 1 - program.darkness(len(loads))]
+    if program.formulation.hard_leeway:
+        consumes = program.each_step(loads.consumes).ravel("F")
+        program.constraints.append(fall[np.flatnonzero(consumes)] <= 0)
+        return value
+    if not len(priced):
+        return value
+    shed = cp.Variable(len(priced))  # not `cp.pos`: a parameter may not multiply another
+    program.constraints += [shed >= fall[priced], shed >= 0]
+    return value - rules.shed_penalty * flat(worth)[priced] @ shed
+
+
+def add_storage(program: Program) -> None:
+    """Lemma 2's hull in place of (7), and the state of charge (8)."""
+    ess, columns, charge = program.feeder.storage, program.feeder.units.storage, program.charge
+    step_kwh = ess.discharge_max_kw * program.feeder.rules.step_hours
+
+    def at_start(outlook: Outlook) -> Array:
+        return (outlook.state.energy_kwh - ess.energy_min_kwh) / step_kwh
+
+    def kept(outlook: Outlook) -> Array:
+        usable = program.steps_after(outlook) / ess.discharge_efficiency
+        return np.minimum((1 - outlook.ration) * at_start(outlook), usable)
+
+    discharge, energy = program.p[:, columns] + charge, cp.Variable(charge.shape)
+    stored = times(charge, ess.charge_efficiency) - times(discharge, 1 / ess.discharge_efficiency)
+    busy = times(charge, ess.discharge_max_kw / ess.charge_max_kw) + discharge
+    program.constraints += [
+        charge >= 0,
+        discharge >= 0,
+        busy <= cp.multiply(program.online[:, columns], 1 - program.darkness(len(ess))),
+        energy - program.before(energy, at_start) == stored,
+        energy >= 0,
+        energy <= program.each_step((ess.energy_max_kwh - ess.energy_min_kwh) / step_kwh),
+    ]
+    program.waste_kw.append(cp.sum((charge + discharge) @ ess.discharge_max_kw))
+    if program.formulation.rationed:
+        beyond = program.parameter((len(ess),), kept) - energy[-1]
+        program.overdraft_kw.append(ess.discharge_max_kw @ cp.pos(beyond))

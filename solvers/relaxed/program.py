@@ -1,0 +1,130 @@
+"""What the parts of a relaxed problem share: its variables, its parameters and its constraints.
+
+Every variable's first axis is the step. Variables are of order one: a unit's power is a fraction
+of its rating, and a store's energy is in steps at rated power.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from envs.arrays import Array, Mask
+from envs.grid.feeder import Feeder
+from envs.simulation.margins import RATING_TOLERANCE
+from envs.simulation.signals import State
+
+Reader = Callable[[cp.Variable], Array]  # gives a variable's value in a solution
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """What a problem adds to the paper's relaxation."""
+
+    secant: bool = False  # close Lemma 1's cone from above, which gives the convex hull
+    rationed: bool = False  # spend no more fuel and charge than the outlook's ration
+    hard_leeway: bool = False  # eq. (13) as a constraint, not at a price
+    bounding: bool = False  # the plant's own score, and limits as wide as its tolerances
+    integer_steps: int = 0  # the first steps, in which a set is wholly on or off
+
+
+class Outlook(NamedTuple):
+    """One scenario, as a plan takes it to be from `step` to the end of its window."""
+
+    step: int
+    state: State  # without the scenario axis
+    available_kw: Array  # (window, renewables)
+    online: Mask  # (window, units)
+    demand: Array | None = None  # levels, (window, loads); None is the feeder's own
+    droop_range_pu: Array | None = None  # narrows the first step's hulls, (2, droop units)
+    ration: float = 1.0  # the part of its fuel and charge that a rationed plan may spend
+    commitment: Mask | None = None  # which sets run in the first steps, (some steps, sets)
+    losses: Array | None = None  # kW and kvar, for a plan without the network: (2, window)
+
+    @property
+    def window(self) -> slice:
+        """The steps of the episode that it covers."""
+        return slice(self.step, self.step + len(self.online))
+
+    @property
+    def headroom(self) -> float:
+        """A round figure that no level exceeds, so that most outlooks share one problem."""
+        return 1.0 if self.demand is None else max(float(np.ceil(self.demand.max())), 2.0)
+
+
+class Program:
+    """A problem under construction, for all outlooks with one's length and kind of demand."""
+
+    def __init__(self, feeder: Feeder, formulation: Formulation, outlook: Outlook) -> None:
+        self.feeder, self.formulation = feeder, formulation
+        self.steps = steps = len(outlook.online)
+        self.headroom = outlook.headroom
+        self.slack = RATING_TOLERANCE * formulation.bounding
+        self.constraints: list[cp.Constraint] = []
+        self.waste_kw: list[cp.Expression] = []
+        self.overdraft_kw: list[cp.Expression] = []
+        self._parameters: list[tuple[cp.Parameter, Callable[[Outlook], Array]]] = []
+
+        loads, units, mt = feeder.loads, feeder.units, feeder.turbines
+        self.pickup = cp.Variable((steps, len(loads)))  # ρ
+        self.p, self.q = (cp.Variable((steps, len(units))) for _ in range(2))
+        self.charge = cp.Variable((steps, len(feeder.storage)))  # discharge is this plus p
+        self.on = cp.Variable((steps, int(mt.switched.sum())))  # of the sets that start and stop
+        self.online = self.parameter(self.p.shape, lambda seen: seen.online)
+
+        self.stopped = cp.Constant(np.zeros(self.p.shape))  # 1 for a set that is off
+        self.running: cp.Expression = self.online
+        if mt.any_switched:
+            sets = np.eye(len(units))[np.flatnonzero(mt.switched)]
+            self.stopped = (1 - self.on) @ sets
+            self.running = times(self.online, 1 - sets.sum(axis=0)) + self.on @ sets
+        # 1 once no unit is left that could form the grid, which only sets can bring about.
+        self.dark = cp.Variable((steps, 1)) if mt.switched[mt.droop].any() else None
+
+        self.level = None
+        if outlook.demand is None:
+            self.demand_kw, self.demand_kvar = loads.demand(outlook.window, None)
+        else:
+            self.level = self.parameter(self.pickup.shape, lambda seen: seen.demand, nonneg=True)
+            self.demand_kw, self.demand_kvar = (times(self.level, peak) for peak in loads.peak)
+
+    def parameter(
+        self, shape: tuple[int, ...], value: Callable[..., Array], nonneg: bool = False
+    ) -> cp.Parameter:
+        """Return a parameter that `pose` sets to `value(outlook)`."""
+        self._parameters.append((cp.Parameter(shape, nonneg=nonneg), value))
+        return self._parameters[-1][0]
+
+    def pose(self, outlook: Outlook) -> None:
+        """Set the parameters."""
+        for parameter, value in self._parameters:
+            parameter.value = np.asarray(value(outlook), float)
+
+    def steps_after(self, outlook: Outlook) -> int:
+        """Return the number of steps between the window's end and the horizon's."""
+        return self.feeder.rules.steps - outlook.step - self.steps
+
+    def each_step(self, row: Array | Mask) -> Array:
+        """Repeat a row for each step."""
+        return np.tile(row, (self.steps, 1))
+
+    def before(self, values: cp.Expression, start: Callable[[Outlook], Array]) -> cp.Expression:
+        """Return the values of the step before each; `start` gives those before the window."""
+        first = self.parameter((1, values.shape[1]), lambda seen: start(seen)[None])
+        return cp.vstack([first, values[:-1]]) if self.steps > 1 else first
+
+    def darkness(self, columns: int) -> cp.Expression | float:
+        """Return `dark` in each of some columns, or zero where the island cannot go dark."""
+        return 0.0 if self.dark is None else self.dark @ np.ones((1, columns))
+
+
+def times(values: cp.Expression, factors: Array) -> cp.Expression:
+    """Scale each column. CVXPY's fast backend does not broadcast."""
+    return cp.multiply(values, np.tile(factors, (values.shape[0], 1)))
+
+
+def flat(values: cp.Expression) -> cp.Expression:
+    """Stack the columns."""
+    return cp.vec(values, order="F")

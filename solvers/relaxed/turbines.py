@@ -1,0 +1,185 @@
+"""The turbines' constraints. A set that starts and stops is in the convex hull of on and off."""
+
+import cvxpy as cp
+import numpy as np
+
+from envs.arrays import Array, Mask
+from envs.devices.turbine import TRICKLE_KW
+from envs.simulation.margins import RATING_TOLERANCE
+from solvers.relaxed.program import Outlook, Program, times
+
+# A droop unit never gives quite the planned power. Without these margins, a plan that ends on its
+# last fuel would leave the next plan infeasible, and one at the minimum load would break it.
+LATER_RAMP_DOWN = 0.995  # of the limit, after a plan's first step
+ABOVE_MINIMUM = 0.002, 0.006  # of the minimum load: in a plan's first step, and later
+SURELY_DRY = 0.98  # of the fuel that a set needs for one step
+COST_TANGENTS = np.linspace(0, 1, 9)  # outputs at which a MILP has the quadratic cost exactly
+
+
+def add_ramps(program: Program) -> None:
+    """Eq. (5). A start or stop may jump the minimum, and a trip or the dark any distance."""
+    mt, columns = program.feeder.turbines, program.feeder.units.turbines
+    p = program.p[:, columns]
+    change = p - program.before(p, lambda seen: seen.state.turbine_kw / mt.p_max_kw)
+    up = program.each_step((1 + program.slack) * mt.ramp_up_kw / mt.p_max_kw)
+    down = program.each_step(_later_ramp_down(program))
+    down[0] = (1 + program.slack) * mt.ramp_down_kw / mt.p_max_kw
+    rise, fall = up, down + 1 - program.online[:, columns] + program.darkness(len(mt))
+    if mt.any_switched:
+        off = program.stopped[:, columns]
+        was_off = program.before(off, lambda seen: mt.switched & (seen.state.turbine_kw == 0))
+        start = np.maximum(up, (mt.start_kw + program.slack * mt.ramp_up_kw) / mt.p_max_kw)
+        stop = np.maximum(down, (mt.p_min_kw + program.slack * mt.ramp_down_kw) / mt.p_max_kw)
+        stop[0] = (mt.stop_kw + RATING_TOLERANCE * mt.ramp_down_kw) / mt.p_max_kw
+        # The last terms tighten the hull, as far as a set at its minimum can still stop or start.
+        least = (1 - RATING_TOLERANCE) * mt.p_min_kw / mt.p_max_kw
+        rise = up + cp.multiply(start - up, was_off)
+        rise -= cp.multiply(np.minimum(start, up + least), off)
+        fall += cp.multiply(stop - down, off) - cp.multiply(np.minimum(stop, down + least), was_off)
+    program.constraints += [change <= rise, -change <= fall]
+
+
+def add_fuel(program: Program) -> None:
+    """Eq. (6), with idling."""
+    burnt = cp.sum(_burning(program), axis=0)
+    fuel_left = program.parameter(burnt.shape, lambda seen: _fuel(program, seen)) - burnt
+    program.constraints.append(fuel_left >= 0)
+    if program.formulation.rationed:
+        _keep_fuel_to_ramp_down(program, fuel_left)
+        _add_ration(program, burnt)
+
+
+def add_commitment(program: Program) -> None:
+    """Keep each set off, or between its minimum and its rating, as the outlook allows."""
+    mt, on = program.feeder.turbines, program.on
+    sets = np.flatnonzero(mt.switched)
+
+    def allowed(outlook: Outlook) -> Array:
+        ends = np.stack([np.zeros(on.shape), _able(program, outlook)[:, sets]])
+        if outlook.commitment is not None:
+            ends[:, : len(outlook.commitment)] = outlook.commitment
+        return ends
+
+    least = program.parameter(on.shape, lambda seen: _least_output(program, seen)[:, sets])
+    program.constraints += [
+        on >= program.parameter(on.shape, lambda seen: allowed(seen)[0]),
+        on <= program.parameter(on.shape, lambda seen: allowed(seen)[1]),
+        program.p[:, sets] >= cp.multiply(least, on),
+        program.p[:, sets] <= on,
+    ]
+    if steps := min(program.formulation.integer_steps, program.steps):
+        program.constraints.append(on[:steps] == cp.Variable((steps, len(sets)), boolean=True))
+
+
+def add_grid_forming(program: Program, dark: cp.Variable) -> None:
+    """Keep some forming unit running until none can. The island is then dark for good."""
+    feeder, mt, constraints = program.feeder, program.feeder.turbines, program.constraints
+    sets = np.flatnonzero(mt.switched & mt.droop)
+    others = np.setdiff1d(feeder.droop.units, sets)
+    step_needs = (mt.idle_kw + mt.p_min_kw + TRICKLE_KW) / mt.p_max_kw
+    step_needs *= 1.0 if program.formulation.bounding else SURELY_DRY
+
+    def to_burn(outlook: Outlook) -> Array:
+        spare = np.maximum(_fuel(program, outlook) - step_needs, 0)
+        return np.asarray(spare * _able(program, outlook))[:, sets]
+
+    def may_be_dark(outlook: Outlook) -> Mask:
+        held = outlook.online[:, others].any(axis=1)
+        held[0] |= _able(program, outlook)[0, sets].any()
+        return np.asarray(~held[:, None])
+
+    earlier = np.tri(program.steps, k=-1)
+    spare = program.parameter((program.steps, len(sets)), to_burn)
+    constraints += [
+        dark >= program.before(dark, lambda _: np.zeros(1)),
+        dark <= program.parameter(dark.shape, may_be_dark),
+        cp.sum(program.running[:, feeder.droop.units], axis=1) >= 1 - dark[:, 0],
+        program.on <= 1 - program.darkness(program.on.shape[1]),
+        earlier @ _burning(program)[:, sets] >= cp.multiply(spare, program.darkness(len(sets))),
+    ]
+
+
+def running_cost(program: Program) -> cp.Expression:
+    """Return the turbines' cost in eq. (1)."""
+    mt, p = program.feeder.turbines, program.p[:, program.feeder.units.turbines]
+    cost = cp.sum(p @ (mt.cost_per_kwh * mt.p_max_kw))
+    if not mt.quadratic_cost.any():
+        return cost
+    squared = cp.square(p)
+    if program.formulation.integer_steps:  # HiGHS takes no integers beside a quadratic
+        squared = cp.Variable(p.shape)
+        program.constraints += [squared >= 2 * at * p - at**2 for at in COST_TANGENTS]
+    return cost + cp.sum(squared @ (mt.quadratic_cost * mt.p_max_kw**2))
+
+
+def _fuel(program: Program, outlook: Outlook) -> Array:
+    mt, hours = program.feeder.turbines, program.feeder.rules.step_hours
+    return outlook.state.fuel / (mt.fuel_per_kwh * mt.p_max_kw * hours)
+
+
+def _burning(program: Program) -> cp.Expression:
+    """Return the fuel that each turbine burns in each step."""
+    mt, columns = program.feeder.turbines, program.feeder.units.turbines
+    if not mt.any_switched:
+        return program.p[:, columns]
+    return program.p[:, columns] + times(1 - program.stopped[:, columns], mt.idle_kw / mt.p_max_kw)
+
+
+def _capacity_kw(program: Program, outlook: Outlook) -> Array:
+    mt = program.feeder.turbines
+    return mt.capacity_kw(mt.reserve_kw(outlook.state.fuel, program.feeder.rules.step_hours))
+
+
+def _able(program: Program, outlook: Outlook) -> Mask:
+    """Tell which sets are online in each step, and have the fuel now to run."""
+    mt = program.feeder.turbines
+    fuelled = _capacity_kw(program, outlook) >= np.maximum(mt.p_min_kw, TRICKLE_KW)
+    return np.asarray(outlook.online[:, : len(mt)] & fuelled)
+
+
+def _least_output(program: Program, outlook: Outlook) -> Array:
+    """Return the minimum loads, with as much of their margin as a start or a stop leaves."""
+    mt = program.feeder.turbines
+    if program.formulation.bounding:
+        return program.each_step((1 - program.slack) * mt.p_min_kw / mt.p_max_kw)
+    margin = np.full((program.steps, 1), ABOVE_MINIMUM[1])
+    margin[0] = ABOVE_MINIMUM[0]
+    ramp_kw = np.minimum(mt.ramp_up_kw, LATER_RAMP_DOWN * mt.ramp_down_kw)
+    room_kw = np.maximum(np.minimum(ramp_kw, _capacity_kw(program, outlook)) - mt.p_min_kw, 0)
+    return np.asarray((mt.p_min_kw + np.minimum(margin * mt.p_min_kw, room_kw)) / mt.p_max_kw)
+
+
+def _later_ramp_down(program: Program) -> Array:
+    mt, formulation = program.feeder.turbines, program.formulation
+    cautious = formulation.secant and not formulation.bounding
+    down = (1 + program.slack) * mt.ramp_down_kw / mt.p_max_kw
+    return down * (LATER_RAMP_DOWN if cautious else 1)
+
+
+def _keep_fuel_to_ramp_down(program: Program, fuel_left: cp.Expression) -> None:
+    """The fuel left must cover every step of a ramp down that lies within the horizon."""
+    mt, rules = program.feeder.turbines, program.feeder.rules
+    n = np.arange(1.0, min(np.ceil((mt.p_max_kw / mt.ramp_down_kw).max()), rules.steps) + 1)
+    last = program.p[-1:, program.feeder.units.turbines]
+    needed = n[:, None] @ last - np.outer(n * (n + 1) / 2, _later_ramp_down(program))
+    past_horizon = program.parameter(n.shape, lambda seen: n > program.steps_after(seen))
+    waived = cp.outer(cp.multiply(n, past_horizon), np.ones(len(mt)))
+    program.constraints.append(needed <= cp.outer(np.ones(len(n)), fuel_left) + waived)
+
+
+def _add_ration(program: Program, burnt: cp.Expression) -> None:
+    """Price the fuel beyond the ration. Sets pool theirs, so that they can take turns."""
+    mt = program.feeder.turbines
+
+    def ration(outlook: Outlook) -> Array:
+        # Nothing is kept that the steps after the window could not use at full power.
+        fuel, usable = _fuel(program, outlook), program.steps_after(outlook)
+        allowed = np.maximum(outlook.ration * fuel, fuel - usable * (1 + mt.idle_kw / mt.p_max_kw))
+        return np.asarray(allowed * (_able(program, outlook)[0] | ~mt.switched))
+
+    beyond = burnt - program.parameter(burnt.shape, ration)
+    if mt.any_switched:
+        rating_kw = mt.p_max_kw.sum()
+        program.overdraft_kw.append(rating_kw * cp.pos(mt.p_max_kw / rating_kw @ beyond))
+    else:
+        program.overdraft_kw.append(mt.p_max_kw @ cp.pos(beyond))
