@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.arrays import Array
+from envs.devices.turbine import FAR_KW
 from envs.grid.feeder import Feeder
 from solvers.policies.features import Readings, Stores
 from solvers.policies.set_fuel import SetFuel
@@ -74,6 +75,7 @@ class Commitment:
             (wanted * own_kw[:, None]).sum(axis=2)
             + SHORT * self._short(seen, stores, steps, need, wanted, on)
             + self._surplus_cost(seen, stores, need, on)
+            + FORBIDDEN * self._out_of_step_kw(seen, stores, on)
             + FORBIDDEN
             * 10
             * self._rating_kw.sum()
@@ -129,6 +131,17 @@ class Commitment:
             + SURPLUS * np.maximum(least_kw - need.load_kw, 0)
             + FORBIDDEN * np.maximum(least_kw - 0.99 * need.most_kw, 0)
         )
+
+    def _out_of_step_kw(self, seen: Readings, stores: Stores, on: Array) -> Array | float:
+        """Return by how much droop units with fixed set-points lack a frequency that suits all."""
+        droop = self._feeder.droop
+        if droop.dispatched:
+            return 0.0
+        running = on @ self._fuel.onto_stores + (1 - self.is_set)
+        apart = FAR_KW * (1 - running[..., droop.units] * seen.online[:, None, droop.units])
+        low, high = (kw[:, None, droop.units] / droop.kw_per_hz for kw in stores[2:])
+        gap_hz = (low - apart).max(axis=2) - (high + apart).min(axis=2)
+        return np.maximum(gap_hz, 0) * droop.kw_per_hz.sum()
 
 
 def _gradient_of(values: Array) -> Array:

@@ -110,14 +110,24 @@ class Features:
         demand = seen.demand_ahead.reshape(-1, 4, len(self.tiers), tiers.SPANS)
         return tiers.Spans(*rows, *demand.swapaxes(0, 1))
 
-    def stores(self, seen: Readings, ahead: tiers.Spans, running: Array) -> Stores:
-        """Return the stores' ranges. Droop units stay off their limits, with energy kept for it."""
+    def stores(self, seen: Readings, ahead: tiers.Spans, running: Array | None = None) -> Stores:
+        """Return the stores' ranges. Droop units stay off their limits, with energy kept for it.
+
+        Args:
+            running: The stores that run. Until that is chosen, each set is taken by itself.
+        """
         feeder, state, steps_left = self.feeder, seen.state, ahead.steps[-1:]
-        group, fuel = sharing(feeder, running), self.set_fuel
+        fuel, online = self.set_fuel, seen.online[:, : feeder.units.storage.stop]
+        if running is None:
+            loose = online * (fuel.is_set * feeder.droop.ignores_p[: len(fuel.is_set)])
+            running, group = online, sharing(feeder, online - loose)
+            group = group._replace(alone=group.alone + loose)
+        else:
+            group = sharing(feeder, running)
         margin_kw, standby_kw = self.margin_kw * group.share, self._standby_kw * group.share
         ramp_down_kw = group.ramp_down_kw - 3 * margin_kw[:, feeder.units.turbines]
         group = group._replace(ramp_down_kw=ramp_down_kw)
-        kept_kw = (2 * margin_kw + standby_kw) * steps_left
+        kept_kw = (2 * margin_kw + standby_kw) * steps_left + RATING_TOLERANCE * fuel.least_kw
         reserve_kw = np.maximum(reserves_kw(feeder, state) - kept_kw, 0)
         low, high = store_window_kw(feeder, state, reserve_kw, group, steps_left)
         low, high = low + margin_kw, np.maximum(high - margin_kw, margin_kw + standby_kw)
@@ -129,7 +139,7 @@ class Features:
             duty = fuel.duty(all_kw, must_form, steps_left - 1)[..., 0]
             spendable_kw = np.maximum(fuel.spendable_kw(reserve_kw, duty), low)
             high = np.minimum(high, spendable_kw + FAR_KW * (1 - fuel.is_set))
-            on_kw = fuel.least_kw * running[:, : len(fuel.is_set)]
+            on_kw = fuel.least_kw * running
             low = np.maximum(low, on_kw - FAR_KW * (1 - fuel.is_set))
             high = np.maximum(in_step(high, group), on_kw)
             reserve_kw = fuel.usable_kw(reserve_kw, seen.can_run)
@@ -184,7 +194,7 @@ class Features:
         seen = self.named(readings)
         ahead = self.spans(seen, rows)
         mt, ess, rules = self.feeder.turbines, self.feeder.storage, self.feeder.rules
-        stores = self.stores(seen, ahead, seen.online)
+        stores = self.stores(seen, ahead)
         full_kw = ess.reserve_kw(ess.energy_max_kwh, rules.step_hours) + self.margin_kw
         tank_kw = mt.reserve_kw(mt.fuel, rules.step_hours) + self.margin_kw
         typical_kw = np.clip(tank_kw / rules.steps, 0.1 * mt.p_max_kw, mt.p_max_kw)

@@ -88,7 +88,7 @@ class Wishes:
         seen = features.named(inputs)
         ahead = features.spans(seen, rows)
         action = self.named(inputs[:, features.width :] * np.concatenate(self._scale))
-        stores = features.stores(seen, ahead, seen.online)
+        stores = features.stores(seen, ahead)
         floor = feeder.loads.floor(seen.state.pickup, feeder.rules.leeway)
 
         picking, holding = self._load_logits(seen, stores, ahead, action)
