@@ -54,7 +54,7 @@ def starting_weights(
 
     affordable = PLANNED_BUS_STEPS // (len(feeder.network.buses) * feeder.rules.steps)
     days = training.source.draw("train", min(plans, max(affordable, 1)), training.seed, BATCH)
-    days = days._replace(forecast_kw=days.actual_kw)  # a plan knows its weather
+    days = days._replace(forecast_kw=days.actual_kw, demand_forecast=days.demand)  # as plans know
     key = (
         fingerprint(feeder),
         sizes,
@@ -76,7 +76,8 @@ def _planned(feeder: Feeder, days: Scenarios) -> tuple[Scenarios, Command | None
     from solvers.relaxed.planner import Planner
 
     planner, start = Planner(feeder, Formulation(secant=True)), take(initial_state(feeder, 1), 0)
-    outlooks = (Outlook(0, start, *day) for day in zip(days.actual_kw, days.online, strict=True))
+    each = (take(days, number) for number in range(days.size))
+    outlooks = (Outlook(0, start, day.actual_kw, day.online, day.demand) for day in each)
     plans = [planner.solve(outlook).plan for outlook in outlooks]
     found = [plan.command for plan in plans if plan is not None]
     commands = Command(*(field.swapaxes(0, 1) for field in stack(found))) if found else None
