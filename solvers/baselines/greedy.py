@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Mask
+from envs.arrays import Array, Mask, take
 from envs.grid.feeder import Feeder
 from envs.simulation.limits import power_range_kw, switching
 from envs.simulation.plant import VIOLATION_KINDS, Plant
@@ -45,7 +45,7 @@ class Greedy:
         rows = np.flatnonzero(self._overloads(observation, command))
         if not len(rows):
             return Decision(command)
-        observation, supply = observation.rows(rows), Supply(*(part[rows] for part in supply))
+        observation, supply = observation.rows(rows), take(supply, rows)
         fraction = np.full(len(rows), 0.5)
         for depth in range(2, BACK_OFF_ROUNDS + 2):
             trial = self._balanced(observation, supply, fraction)

@@ -11,6 +11,7 @@ from solvers.baselines.greedy import Greedy
 from solvers.baselines.ration import window_ration
 from solvers.relaxed.model import Formulation, Outlook
 from solvers.relaxed.planner import Plan, Planner, Solved, Solver
+from solvers.safety.repair import make_safe
 
 NARROW_HULL_PU = 0.003  # half its width; the droop voltage is then off by at most 5e-6 p.u.
 
@@ -19,7 +20,8 @@ class Mpc:
     """Plans `window` steps ahead for each scenario, and sends the plan's first step.
 
     Without the secant this is the paper's MPC. With it, the forecast is hedged too, and a plan
-    that would break a limit is made again.
+    that would break a limit is made again. With dispatched set-points or sets that start and
+    stop, the safety filter mends what is left.
     """
 
     def __init__(
@@ -28,6 +30,8 @@ class Mpc:
         self._plant, self._window, self._refined = plant, window, formulation.secant
         self._planner = Planner(plant.feeder, formulation, solver)
         self._hedge, self._formulation = hedge, formulation
+        feeder = plant.feeder
+        self._filtered = self._refined and (feeder.droop.dispatched or feeder.turbines.any_switched)
 
     def __call__(self, observation: Observation, /) -> Decision:
         """Decide one step. The notes hold each solve's status and its first step's gaps."""
@@ -77,7 +81,10 @@ class Mpc:
             "charge_kw": plan.charge_kw[:1],
             "discharge_kw": plan.discharge_kw[:1],
         }
-        return Decision(_first_step(plan), notes)
+        command = _first_step(plan)
+        if self._filtered and self._violations(observation, plan):
+            command = make_safe(self._plant, observation, command).command
+        return Decision(command, notes)
 
     def _repaired(
         self, observation: Observation, outlook: Outlook, solved: Solved, plan: Plan
@@ -110,7 +117,7 @@ class Mpc:
             discharge_kw=np.maximum(storage_kw, 0),
             cone_gap=np.zeros((1, len(feeder.network.buses))),
             droop_gap_pu=np.zeros((1, len(feeder.droop.units))),
-            on=command.p_kw[:, np.flatnonzero(feeder.turbines.switched)] > 0,
+            on=np.sign(command.p_kw[:, np.flatnonzero(feeder.turbines.switched)]),
             losses=np.zeros((2, 1)),
         )
 

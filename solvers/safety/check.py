@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Mask
+from envs.arrays import Mask
 from envs.flow.power_flow import Flow
 from envs.grid.feeder import Feeder
-from envs.simulation import window
 from envs.simulation.limits import saturate
 from envs.simulation.margins import RATING_TOLERANCE
 from envs.simulation.plant import Plant
-from envs.simulation.signals import Command, Observation
+from envs.simulation.signals import Command, Observation, running_units
+from solvers.safety.reserves import sustainable_kw
+
+ROUNDING = 1e-6  # of a unit's rating
 
 
 class Verdict(NamedTuple):
@@ -24,35 +26,40 @@ class Verdict(NamedTuple):
 
 
 def check(plant: Plant, observation: Observation, command: Command) -> Verdict:
-    """Call a command safe if it breaks no limit, needs no protection and strands no turbine.
+    """Call a command safe if it breaks no limit, needs no protection and strands no store.
 
     Asking a device for more than it has is harmless, since it saturates.
     """
     feeder = plant.feeder
     applied, flow, outcome = plant.respond(observation, command)
-    highest_kw = sustainable_kw(feeder, observation, overdraft=RATING_TOLERANCE / 2)
-    stranded = applied.p_kw[:, feeder.units.turbines] > highest_kw
+    saturated = saturate(feeder, observation, command)
+    running = running_units(feeder, observation.online, saturated.p_kw)
+    highest_kw = sustainable_kw(plant, observation, running, overdraft=RATING_TOLERANCE / 2)
+    stores = slice(feeder.units.storage.stop)
+    rounding_kw = ROUNDING * feeder.units.p_max_kw[stores]
+    rounding_kw[feeder.units.turbines] *= feeder.turbines.switched  # the others have the overdraft
+    stranded = applied.p_kw[:, stores] > highest_kw + rounding_kw
     safe = ~np.asarray(outcome.violations.any(axis=1) | stranded.any(axis=1))
-    if not _followed(command, applied, feeder.turbines.droop).all():
-        safe &= _followed(saturate(feeder, observation, command), applied, feeder.turbines.droop)
-    return Verdict(command, applied, flow, safe)
+    return Verdict(
+        command, applied, flow, safe & _followed(feeder, saturated, running, applied, flow)
+    )
 
 
-def sustainable_kw(feeder: Feeder, observation: Observation, overdraft: float = 0.0) -> Array:
-    """Return `Turbines.stoppable_kw` for an observation.
-
-    Args:
-        overdraft: By how much a turbine's last step down may exceed the ramp, as a part of that.
-    """
-    group, rules = window.sharing(feeder, observation.online), feeder.rules
-    reserve_kw = feeder.turbines.reserve_kw(observation.state.fuel, rules.step_hours)
-    steps_left = rules.steps - observation.step
-    reserve_kw += overdraft * group.ramp_down_kw
-    return feeder.turbines.stoppable_kw(reserve_kw, group.ramp_down_kw, steps_left)
+def with_mismatch(feeder: Feeder, command: Command, running: Mask, flow: Flow) -> Command:
+    """Return the command with each dispatched set-point moved by its share of the mismatch."""
+    droop = feeder.droop
+    if not droop.dispatched:
+        return command
+    p_kw = command.p_kw.copy()
+    p_kw[:, droop.units] += droop.shares(running) * flow.droop_kw[:, None]
+    return command._replace(p_kw=p_kw)
 
 
-def _followed(command: Command, applied: Command, droop: Mask) -> Mask:
-    """Tell where the plant left the loads and the commanded units' real power as they were."""
-    same = command.p_kw == applied.p_kw
-    same[:, : len(droop)] |= droop
+def _followed(
+    feeder: Feeder, command: Command, running: Mask, applied: Command, flow: Flow
+) -> Mask:
+    """Tell where protection left the loads and the set-points of real power as they were."""
+    astray_kw = np.abs(with_mismatch(feeder, command, running, flow).p_kw - applied.p_kw)
+    same = astray_kw <= ROUNDING * feeder.units.p_max_kw * feeder.droop.ignores_q
+    same |= feeder.droop.ignores_p
     return np.asarray(same.all(axis=1) & (command.pickup == applied.pickup).all(axis=1))

@@ -2,30 +2,37 @@
 
 import numpy as np
 
-from envs.arrays import Array, Indices, take
+from envs.arrays import Array, Indices, Mask, take
 from envs.flow.power_flow import Flow
-from envs.grid.feeder import Feeder
 from envs.simulation.margins import RATING_TOLERANCE
 from envs.simulation.plant import Plant
 from envs.simulation.protection import droop_range_kw
 from envs.simulation.signals import Command, Observation, command_gradient
-from envs.simulation.window import reserves_kw, sharing, store_window_kw
+from envs.simulation.window import sharing, store_window_kw
+from solvers.safety.reserves import spendable_kw
 
 MARGIN = 2e-3  # aim this far inside a limit, as a part of it, to leave room for curvature
 BALANCE_ROWS = slice(2)  # the floor and the ceiling of the droop units' joint output
+MISMATCH_SIZE = 0.1  # of the droop units' rating: the mismatch that counts as an excess of 1
 NEW_ROWS = 8  # broken limits that join the QP in one round
 
 
 class Margins:
     """The droop units' window, then the rows of the plant's table that the network sets.
 
-    A row's excess is a part of its limit, and negative inside.
+    A row's excess is a part of its limit, and negative inside. With dispatched set-points the
+    window is a mismatch of zero, and each point is taken to be `with_mismatch`, so it has none.
     """
 
-    def __init__(self, plant: Plant, observation: Observation) -> None:
-        self._plant, self._step = plant, observation.step
-        self._online = observation.online[:, plant.feeder.droop.units]
-        low_kw, high_kw, ramp_kw = _droop_window_kw(plant.feeder, observation)
+    def __init__(self, plant: Plant, observation: Observation, running: Mask) -> None:
+        feeder, droop = plant.feeder, plant.feeder.droop
+        self._plant, self._observation = plant, observation
+        self._forming = running[:, droop.units]
+        if droop.dispatched:
+            low_kw, high_kw = 0.0, 0.0
+            ramp_kw = MISMATCH_SIZE * feeder.units.p_max_kw[droop.units].sum()
+        else:
+            low_kw, high_kw, ramp_kw = _droop_window_kw(plant, observation, running)
         self._window_kw, self._size_kw = np.array([low_kw, high_kw]), np.array([-ramp_kw, ramp_kw])
         families = np.concatenate([["window"] * 2, plant.margins.families])
         self.margin = MARGIN * (families != "window")
@@ -35,7 +42,8 @@ class Margins:
 
     def excess(self, flow: Flow) -> Array:
         """Return every row's excess in a converged flow."""
-        window = (flow.droop_kw - self._window_kw) / self._size_kw
+        shared_kw = flow.droop_kw * (not self._plant.feeder.droop.dispatched)
+        window = (shared_kw - self._window_kw) / self._size_kw
         return np.concatenate([window, self._plant.margins.network_excess(flow)[0]])
 
     def slopes(self, flow: Flow, rows: Indices) -> Command:
@@ -46,8 +54,9 @@ class Margins:
             field[window] = 0
         seeds.droop_kw[window] = 1 / self._size_kw[rows[window]]
         copies = np.zeros(len(rows), np.int64)
-        by_demand = plant.power_flow.adjoint(take(flow, copies), self._online[copies], seeds)
-        return command_gradient(plant.feeder, self._step, by_demand)
+        by_demand = plant.power_flow.adjoint(take(flow, copies), self._forming[copies], seeds)
+        seen = self._observation
+        return command_gradient(plant.feeder, seen.step, by_demand, seen.demand)
 
 
 def with_broken_rows(rows: Indices, excess: Array) -> Indices:
@@ -60,22 +69,26 @@ def with_broken_rows(rows: Indices, excess: Array) -> Indices:
     return np.concatenate([rows, ranked[:: len(ranked) // NEW_ROWS + 1]])
 
 
-def _droop_window_kw(feeder: Feeder, observation: Observation) -> tuple[float, float, float]:
+def _droop_window_kw(
+    plant: Plant, observation: Observation, running: Mask
+) -> tuple[float, float, float]:
     """Return the range to aim at for the droop units' joint output, and their joint ramp.
 
     It keeps their ramps, fuel and ratings and the frequency. Where those conflict it is one
     point: as far down as the ramp allows, or further if protection would act.
     """
-    mt, rules, state = feeder.turbines, feeder.rules, observation.state
-    group, steps_left = sharing(feeder, observation.online), rules.steps - observation.step
-    ends = store_window_kw(feeder, state, reserves_kw(feeder, state), group, steps_left)
+    feeder, mt, state = plant.feeder, plant.feeder.turbines, observation.state
+    group, steps_left = sharing(feeder, running), feeder.rules.steps - observation.step
+    ends = store_window_kw(feeder, state, spendable_kw(plant, observation), group, steps_left)
     low, high = (float(end[0, feeder.droop.units].sum()) for end in ends)
-    high = min(
-        max(high, low), droop_range_kw(feeder, observation, observation.online, ends[0])[1][0]
-    )
+    high = min(max(high, low), droop_range_kw(feeder, observation, running, ends[0])[1][0])
 
-    per_tied, apart = group.per_tied[:, : len(mt)], group.apart[:, : len(mt)]
-    ramp = (np.minimum(mt.ramp_up_kw, mt.ramp_down_kw) * per_tied + apart).min()
+    # A battery has no ramp, and a set's minimum may have the finer tolerance.
+    finest_kw = np.minimum(mt.ramp_up_kw, mt.ramp_down_kw)
+    finest_kw = np.minimum(finest_kw, np.where(mt.p_min_kw > 0, mt.p_min_kw, np.inf))
+    ramp = (
+        np.append(finest_kw, feeder.storage.discharge_max_kw) * group.per_tied + group.apart
+    ).min()
     # With no room, aim just below the window: the ramp has a tolerance, and the fuel has none.
     margin = min(max((high - low) / 2, RATING_TOLERANCE / 4 * ramp), MARGIN * ramp)
     high = max(high - margin, 0.0)

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from envs.arrays import Array, Mask
-from envs.grid.feeder import Feeder
+from envs.devices.turbine import TRICKLE_KW
 from envs.simulation.limits import power_range_kw
+from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Observation
-from solvers.safety.check import sustainable_kw
+from solvers.safety.margins import MARGIN
+from solvers.safety.reserves import sustainable_kw
 
 CHEAP = 0.02  # the price of a kvar, or of a load without priority, where a unit's kW costs 1
 EXCESS_PRICE = 30  # of exceeding a limit by its own size, in units of shedding every load
@@ -34,19 +36,20 @@ class Projection:
     The variables are the changes of: pickups down to their floors, pickups below, P, and Q.
     """
 
-    def __init__(self, feeder: Feeder, observation: Observation, wanted: Command) -> None:
-        """Take the command that was asked for, after saturation."""
+    def __init__(
+        self, plant: Plant, observation: Observation, wanted: Command, running: Mask
+    ) -> None:
+        """Take the command that was asked for, after saturation, and the units that are to run."""
+        feeder = plant.feeder
         loads, units, rules = feeder.loads, feeder.units, feeder.rules
         self._wanted = wanted
         self.fell_short = False  # whether any QP has had to leave some excess
         pickup, p_kw, q_kvar = (field[0] for field in wanted)
         floor = np.minimum(loads.floor(observation.state.pickup[0], rules.leeway), pickup)
-        low_kw, high_kw = (limit[0] for limit in power_range_kw(feeder, observation))
-        mt = units.turbines
-        high_kw[mt] = np.clip(sustainable_kw(feeder, observation)[0], low_kw[mt], high_kw[mt])
-        q_max = units.q_max_kvar * observation.online[0]
+        low_kw, high_kw = self._range_kw = set_point_range_kw(plant, observation, running)
+        q_max = units.q_max_kvar * running[0]
 
-        size_kva = np.hypot(loads.demand_kw[observation.step], loads.demand_kvar[observation.step])
+        size_kva = np.hypot(*loads.demand(observation.step, observation.demand)).ravel()
         worth = loads.priority / loads.priority[loads.priority > 0].min()
         worth = np.where(loads.consumes, np.maximum(worth, CHEAP), 1.0) * size_kva
         shedding = (1 + rules.shed_penalty) * worth
@@ -107,7 +110,8 @@ class Projection:
         change[self._free] = np.clip(self._x, self._low, self._high) * self._scale
         above, below, p_kw, q_kvar = np.split(change, self._splits)
         wanted = self._wanted
-        return Command(wanted.pickup + above + below, wanted.p_kw + p_kw, wanted.q_kvar + q_kvar)
+        p_kw = np.clip(wanted.p_kw + p_kw, *self._range_kw)  # rounding must not switch a set
+        return Command(wanted.pickup + above + below, p_kw, wanted.q_kvar + q_kvar)
 
     def _least_excess(self, linear: Array, rows: Array, room: Array, price: float) -> Array:
         """Solve with a slack on each row, priced like shedding but far higher."""
@@ -123,6 +127,25 @@ class Projection:
         )
         # This QP always has a solution, and the exact plant judges even an unfinished one.
         return np.asarray(result.x[:-count])
+
+
+def set_point_range_kw(
+    plant: Plant, observation: Observation, running: Mask
+) -> tuple[Array, Array]:
+    """Return each unit's range for one scenario. A dispatched droop unit's has a margin."""
+    feeder, mt, droop = plant.feeder, plant.feeder.turbines, plant.feeder.droop
+    low, high = (limit[0] for limit in power_range_kw(feeder, observation))
+    stores = slice(feeder.units.storage.stop)
+    low[: len(mt)] = np.maximum(low[: len(mt)], TRICKLE_KW * mt.switched)
+    high[stores] = np.clip(
+        sustainable_kw(plant, observation, running)[0], low[stores], high[stores]
+    )
+    if droop.dispatched:
+        margin = np.minimum(MARGIN * feeder.units.p_max_kw, (high - low) / 2) * droop.ignores_q
+        # No margin crosses zero: there may be nothing to charge from, or to give to.
+        low = np.where(low > 0, low + margin, np.minimum(low + margin, 0))
+        high = np.maximum(high - margin, np.maximum(low, 0))
+    return low * running[0], high * running[0]
 
 
 def _solve(

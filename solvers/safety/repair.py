@@ -1,18 +1,30 @@
 """The filter's loop: linearise, project, and ask the exact plant, until it agrees."""
 
+from collections.abc import Iterator
+from itertools import chain, combinations, islice
+
 import numpy as np
 
-from envs.arrays import Array, take
+from envs.arrays import Array, Mask, take
 from envs.flow.power_flow import Flow
 from envs.grid.feeder import Feeder
-from envs.simulation.limits import power_range_kw, saturate
-from envs.simulation.plant import Plant
-from envs.simulation.signals import Command, Controller, Decision, Observation, net_demand
-from solvers.safety.check import Verdict, check, sustainable_kw
+from envs.simulation.limits import power_range_kw, saturate, switching
+from envs.simulation.plant import Plant, out_of_fuel
+from envs.simulation.signals import (
+    Command,
+    Controller,
+    Decision,
+    Observation,
+    net_demand,
+    running_units,
+)
+from solvers.safety.check import Verdict, check, with_mismatch
 from solvers.safety.margins import BALANCE_ROWS, MARGIN, Margins, with_broken_rows
-from solvers.safety.projection import Projection
+from solvers.safety.projection import Projection, set_point_range_kw
+from solvers.safety.reserves import sustainable_kw
 
 MAX_ROUNDS = 20
+MAX_COMMITMENTS = 16  # choices of the sets that run, tried for one command
 SETTLED = 1e-6  # of the units' joint rating: a round that moves the command less is the last
 
 
@@ -29,7 +41,7 @@ def with_safety_filter(controller: Controller, plant: Plant) -> Controller:
         change_kw = np.zeros(len(safe))
         if command is not proposed:
             before, after = (saturate(plant.feeder, observation, c) for c in (proposed, command))
-            change_kw = _distance_kw(plant.feeder, observation.step, before, after)
+            change_kw = _distance_kw(plant.feeder, observation, before, after)
         ours = {"filter_change_kw": change_kw, "filter_unsafe": (~safe).astype(float)}
         return Decision(command, {**notes, **ours})
 
@@ -68,14 +80,57 @@ def _fields(verdict: Verdict) -> tuple[np.ndarray, ...]:
 
 def _repair(plant: Plant, observation: Observation, first: Verdict) -> Verdict:
     """Search from one scenario's unsafe command. Return `first` if nothing is better."""
-    feeder, point, flow, tried = plant.feeder, first.applied, first.flow, [first]
+    feeder, tried = plant.feeder, [first]
+    if feeder.turbines.any_switched and out_of_fuel(feeder, observation)[0]:
+        return check(plant, observation, Command(*map(np.zeros_like, first.applied)))
+    wanted = saturate(feeder, observation, first.command)
+    commanded = running_units(feeder, observation.online, wanted.p_kw)
+    for running in islice(_commitments(feeder, observation, commanded), MAX_COMMITMENTS):
+        start = first
+        if (running != commanded).any():
+            low_kw, high_kw = set_point_range_kw(plant, observation, running)
+            p_kw = np.where(running == commanded, wanted.p_kw, wanted.p_kw.clip(low_kw, high_kw))
+            start = check(plant, observation, wanted._replace(p_kw=p_kw))
+            tried.append(start)
+        if not start.safe[0]:
+            tried += _rounds(plant, observation, start, running)
+        if tried[-1].safe[0]:
+            return tried[-1]
+    if len(tried) == 1:
+        return first
+    harm = np.array([_harm(plant, observation, verdict) for verdict in tried])
+    # Of equally harmful commands take the latest, which is the nearest and the best balanced.
+    return tried[np.flatnonzero(harm <= harm.min() + MARGIN)[-1]]
+
+
+def _commitments(feeder: Feeder, observation: Observation, commanded: Mask) -> Iterator[Mask]:
+    """Yield the choices of units that form a grid, with the fewest starts and stops first."""
+    can, must = switching(feeder, observation)
+    free = np.flatnonzero(can[0] & ~must[0])
+    for flipped in chain.from_iterable(combinations(free, n) for n in range(len(free) + 1)):
+        running = commanded.copy()
+        running[0, list(flipped)] ^= True
+        if running[0, feeder.droop.units].any():
+            yield running
+
+
+def _rounds(
+    plant: Plant, observation: Observation, first: Verdict, running: Mask
+) -> Iterator[Verdict]:
+    """Yield the QPs' commands, with the same units running, until one is safe or they settle."""
+    feeder, point, flow = plant.feeder, first.applied, first.flow
+    wanted = saturate(feeder, observation, first.command)
     if not flow.converged[0]:  # a blackout has no sensitivities, so start from no load
         idle = saturate(feeder, observation, Command(*map(np.zeros_like, point)))
-        point, flow = _solvable(plant, observation, idle, idle)
+        point, flow = _solvable(plant, observation, idle, idle, running)
         if not flow.converged[0]:
-            return first
-    margins = Margins(plant, observation)
-    project = Projection(feeder, observation, saturate(feeder, observation, first.command))
+            return
+    if feeder.droop.dispatched:  # the mismatch is a part of what was asked of the droop units
+        demand = net_demand(feeder, observation.step, wanted, observation.demand)
+        unprotected = plant.power_flow.solve(demand, running[:, feeder.droop.units])
+        wanted = with_mismatch(feeder, wanted, running, unprotected)
+    margins = Margins(plant, observation, running)
+    project = Projection(plant, observation, wanted, running)
     rows = margins.droop_rows
     for number in range(MAX_ROUNDS):
         excess = margins.excess(flow)
@@ -87,32 +142,29 @@ def _repair(plant: Plant, observation: Observation, first: Verdict) -> Verdict:
         pull = min(2.0 ** (2 - number), 1.0)  # undamped, the rounds can cycle
         command = project(point, aim, slopes, margins.is_current[rows], pull)
         verdict = _try(plant, observation, command)
+        yield verdict
         if verdict.safe[0]:
-            return verdict
-        tried.append(verdict)
+            return
         before, point, flow = point, verdict.applied, verdict.flow
         if not flow.converged[0]:
-            point, flow = _solvable(plant, observation, command, before)
-        moved_kw = _distance_kw(feeder, observation.step, before, point)[0]
+            point, flow = _solvable(plant, observation, command, before, running)
+        moved_kw = _distance_kw(feeder, observation, before, point)[0]
         if not flow.converged[0] or (number and moved_kw < SETTLED * feeder.units.p_max_kw.sum()):
-            break
-    harm = np.array([_harm(feeder, observation, margins, verdict) for verdict in tried])
-    # Of equally harmful commands take the latest, which is the nearest and the best balanced.
-    return tried[np.flatnonzero(harm <= harm.min() + MARGIN)[-1]]
+            return
 
 
 def _solvable(
-    plant: Plant, observation: Observation, command: Command, origin: Command
+    plant: Plant, observation: Observation, command: Command, origin: Command, running: Mask
 ) -> tuple[Command, Flow]:
     """Back off towards `origin` until the power flow, without protection, has a solution."""
     feeder = plant.feeder
     for _ in range(MAX_ROUNDS):
-        demand = net_demand(feeder, observation.step, command)
-        flow = plant.power_flow.solve(demand, observation.online[:, feeder.droop.units])
+        demand = net_demand(feeder, observation.step, command, observation.demand)
+        flow = plant.power_flow.solve(demand, running[:, feeder.droop.units])
         if flow.converged[0]:
             break
         command = Command(*((a + b) / 2 for a, b in zip(command, origin, strict=True)))
-    return command, flow
+    return with_mismatch(feeder, command, running, flow), flow
 
 
 def _try(plant: Plant, observation: Observation, command: Command) -> Verdict:
@@ -120,31 +172,40 @@ def _try(plant: Plant, observation: Observation, command: Command) -> Verdict:
     feeder = plant.feeder
     verdict = check(plant, observation, saturate(feeder, observation, command))
     # A droop unit without fuel must give exactly zero. Protection's own search gets that close.
-    relief_kw = _distance_kw(feeder, observation.step, verdict.command, verdict.applied)[0]
-    if verdict.flow.converged[0] and 0 < relief_kw < MARGIN * feeder.turbines.ramp_down_kw.min():
+    relief_kw = _distance_kw(feeder, observation, verdict.command, verdict.applied)[0]
+    slight_kw = MARGIN * feeder.turbines.ramp_down_kw.min(initial=np.inf)
+    if feeder.droop.dispatched or feeder.storage.droop.any():
+        slight_kw = MARGIN * feeder.units.p_max_kw[feeder.droop.units].sum() * ~verdict.safe[0]
+    if verdict.flow.converged[0] and 0 < relief_kw < slight_kw:
         verdict = check(plant, observation, saturate(feeder, observation, verdict.applied))
-    droop = feeder.droop.units
-    verdict.command.p_kw[:, droop] = verdict.applied.p_kw[:, droop]
+    droop, expected = feeder.droop.units, feeder.droop.ignores_p.copy()
+    expected[feeder.units.turbines] &= ~feeder.turbines.switched | verdict.safe[0]
+    verdict.command.p_kw[:, expected] = verdict.applied.p_kw[:, expected]
     verdict.command.q_kvar[:, droop] = verdict.applied.q_kvar[:, droop]
     return verdict
 
 
-def _harm(feeder: Feeder, observation: Observation, margins: Margins, verdict: Verdict) -> float:
+def _harm(plant: Plant, observation: Observation, verdict: Verdict) -> float:
     """Add up the excess over all limits, with the turbines that are cut or stranded."""
     if not verdict.flow.converged[0]:
         return np.inf
-    turbines = feeder.units.turbines
+    feeder, mt, turbines = plant.feeder, plant.feeder.turbines, plant.feeder.units.turbines
+    running = running_units(feeder, observation.online, verdict.applied.p_kw)
     output_kw = verdict.applied.p_kw[0, turbines]
-    cut_kw = power_range_kw(feeder, observation)[0][0, turbines] - output_kw
-    stranded_kw = output_kw - sustainable_kw(feeder, observation)[0]
-    ramps = np.maximum(cut_kw, stranded_kw) / feeder.turbines.ramp_down_kw
-    excess = np.append(margins.excess(verdict.flow), ramps[~feeder.turbines.droop])
+    cut_kw = (power_range_kw(feeder, observation)[0] * running)[0, turbines] - output_kw
+    stranded_kw = output_kw - sustainable_kw(plant, observation, running)[0, turbines]
+    ramps = np.maximum(cut_kw, stranded_kw) / mt.ramp_down_kw
+    excess = Margins(plant, observation, running).excess(verdict.flow)
+    excess = np.append(excess, ramps[~feeder.droop.ignores_p[turbines]])
+    if feeder.droop.dispatched:  # the rows leave out what a mismatch does to the units
+        excess = np.append(excess, plant.respond(observation, verdict.command).outcome.depth)
     return float(np.maximum(excess, 0).sum())
 
 
-def _distance_kw(feeder: Feeder, step: int, a: Command, b: Command) -> Array:
-    """Sum the differences in kW and kvar, except the droop units', which are no set-points."""
-    size = np.abs(feeder.loads.demand_kw[step]) + np.abs(feeder.loads.demand_kvar[step])
-    units = np.abs(a.p_kw - b.p_kw) + np.abs(a.q_kvar - b.q_kvar)
-    units[:, feeder.droop.units] = 0
-    return np.asarray(np.abs(a.pickup - b.pickup) @ size + units.sum(axis=1))
+def _distance_kw(feeder: Feeder, observation: Observation, a: Command, b: Command) -> Array:
+    """Sum the differences in kW and kvar, except those that the plant ignores."""
+    kw, kvar = feeder.loads.demand(observation.step, observation.demand)
+    loads = np.abs(a.pickup - b.pickup) * (np.abs(kw) + np.abs(kvar))
+    units = np.where(feeder.droop.ignores_p, 0, np.abs(a.p_kw - b.p_kw))
+    units += np.where(feeder.droop.ignores_q, 0, np.abs(a.q_kvar - b.q_kvar))
+    return np.asarray(loads.sum(axis=1) + units.sum(axis=1))

@@ -214,7 +214,7 @@ def test_an_island_without_a_droop_unit_is_marked():
 def test_the_slopes_match_finite_differences():
     plant = rated_lines()
     observation, rng = observation_of(plant), np.random.default_rng(0)
-    margins = Margins(plant, observation)
+    margins = Margins(plant, observation, observation.online)
     point = Command(*(0.2 * field for field in random_command(plant.feeder, rng)))
     move = Command(*(1e-4 * field for field in random_command(plant.feeder, rng)))
 

@@ -7,6 +7,8 @@ from envs.grid.feeder import Feeder
 from envs.simulation.signals import Command, Decision, Observation
 
 FORECAST_STEPS = 5  # read one by one; the rest of the horizon is read as its mean
+LEAST_RUNNING = 0.02  # of its rating: a set with no minimum load is off below this
+ABOVE_MINIMUM = 1.002  # times the minimum load, for a set's share of any mismatch
 
 
 def encode_observation(feeder: Feeder, observation: Observation) -> Array:
@@ -22,7 +24,11 @@ def encode_observation(feeder: Feeder, observation: Observation) -> Array:
     ]) / rules.step_hours  # fmt: skip
     demand_kw = np.maximum(feeder.loads.demand_kw, 0).sum(axis=1)
     clock = [step / rules.steps, 1 / (1 + step), 1 / steps_left]
-    calendar = np.concatenate([clock, demand_kw[step + ahead] / demand_kw.max()])
+    ahead_kw = np.tile(demand_kw[step + ahead], (len(online), 1))
+    if observation.demand is not None and observation.demand_forecast is not None:
+        levels = observation.demand_forecast[:, ahead]
+        levels[:, ahead == 0] = observation.demand[:, None]
+        ahead_kw = levels @ np.maximum(feeder.loads.peak[0], 0)
     return np.hstack([
         stores / rules.steps,
         np.minimum(stores / steps_left, 1),
@@ -32,7 +38,8 @@ def encode_observation(feeder: Feeder, observation: Observation) -> Array:
         *(forecast_kw[:, ahead] / rating_kw).swapaxes(0, 1),
         forecast_kw.mean(axis=1) / rating_kw,
         online,
-        np.tile(calendar, (len(online), 1)),
+        np.tile(clock, (len(online), 1)),
+        ahead_kw / demand_kw.max(),
     ])  # fmt: skip
 
 
@@ -47,7 +54,7 @@ def encode_action(feeder: Feeder, command: Command, charge_kw: Array) -> Array:
 
 
 def decode_action(feeder: Feeder, outputs: Array) -> Decision:
-    """Undo `encode_action`, within the ratings. Every other limit is left to the plant."""
+    """Undo `encode_action`, within the ratings and with sets on or off. The plant does the rest."""
     units = feeder.units
     ends = np.cumsum([len(feeder.loads), len(units), len(feeder.storage)])
     pickup, output, charge, q = np.split(outputs, ends, axis=-1)
@@ -55,5 +62,19 @@ def decode_action(feeder: Feeder, outputs: Array) -> Decision:
     charge_kw = charge.clip(0, 1) * feeder.storage.charge_max_kw
     discharge_kw = p_kw[..., units.storage].copy()
     p_kw[..., units.storage] -= charge_kw
+    if feeder.turbines.any_switched:
+        p_kw[:, units.turbines] = _on_or_off(feeder, output[:, units.turbines])
     command = Command(pickup.clip(0, 1), p_kw, q.clip(-1, 1) * units.q_max_kvar)
     return Decision(command, {"charge_kw": charge_kw, "discharge_kw": discharge_kw})
+
+
+def _on_or_off(feeder: Feeder, output: Array) -> Array:
+    """Round each set to off or to its running range. If only sets form the grid, one runs."""
+    mt = feeder.turbines
+    least_kw = np.maximum(mt.p_min_kw * ABOVE_MINIMUM, LEAST_RUNNING * mt.p_max_kw) * mt.switched
+    p_kw = output.clip(0, 1) * mt.p_max_kw
+    on = p_kw >= np.maximum(mt.p_min_kw / 2, LEAST_RUNNING * mt.p_max_kw) * mt.switched
+    if not feeder.storage.droop.any():
+        rows = np.flatnonzero(~on[:, mt.droop].any(axis=1))
+        on[rows, np.where(mt.droop, output[rows], -np.inf).argmax(axis=1)] = True
+    return np.asarray(on * np.clip(p_kw, least_kw, mt.p_max_kw))

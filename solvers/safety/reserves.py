@@ -1,0 +1,57 @@
+"""How much the stores may give now, so that no later step has to break a limit."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from envs.arrays import Array, Mask
+from envs.simulation import window
+from envs.simulation.plant import Plant
+from envs.simulation.signals import Command, Observation, net_demand
+
+NO_LOAD_MARGIN = 1.2  # times the losses without load, which vary with the units that run
+
+
+def sustainable_kw(
+    plant: Plant, observation: Observation, running: Mask, overdraft: float = 0.0
+) -> Array:
+    """Return the highest output of each turbine and battery, (scenarios, stores).
+
+    A turbine keeps the fuel to ramp down and stop, and a forming battery its `spendable_kw`.
+
+    Args:
+        overdraft: By how much a turbine's last step down may exceed the ramp, as a part of that.
+    """
+    feeder, mt = plant.feeder, plant.feeder.turbines
+    group, steps_left = window.sharing(feeder, running), feeder.rules.steps - observation.step
+    ramp_kw = np.where(group.ramp_down_kw > 0, group.ramp_down_kw, mt.ramp_down_kw)
+    highest_kw = spendable_kw(plant, observation)
+    fuel_kw = highest_kw[:, : len(mt)] + overdraft * ramp_kw * ~mt.switched
+    highest_kw[:, : len(mt)] = mt.stoppable_kw(fuel_kw, ramp_kw, steps_left)
+    return highest_kw
+
+
+def spendable_kw(plant: Plant, observation: Observation) -> Array:
+    """Return `reserves_kw`, less what forming batteries need to keep an idle network live.
+
+    Without that, shunts would black the island out once its batteries were empty.
+    """
+    feeder, reserve_kw = plant.feeder, window.reserves_kw(plant.feeder, observation.state)
+    if not feeder.storage.droop.any() or not (idle_kw := _no_load_kw(plant)):
+        return reserve_kw
+    forms = np.flatnonzero(feeder.storage.droop) + len(feeder.turbines)
+    held_kw = reserve_kw[:, forms] * observation.online[:, forms]
+    total_kw = np.maximum(held_kw.sum(axis=1, keepdims=True), 1e-300)
+    later_kw = NO_LOAD_MARGIN * idle_kw * (feeder.rules.steps - observation.step - 1)
+    # The margin shrinks before this step's own losses go short.
+    now_kw = np.maximum(total_kw - later_kw, np.minimum(total_kw, NO_LOAD_MARGIN * idle_kw))
+    reserve_kw[:, forms] = held_kw * now_kw / total_kw
+    return reserve_kw
+
+
+@lru_cache(maxsize=8)
+def _no_load_kw(plant: Plant) -> float:
+    feeder = plant.feeder
+    idle = Command(np.zeros((1, len(feeder.loads))), *np.zeros((2, 1, len(feeder.units))))
+    forming = np.ones((1, len(feeder.droop.units)), bool)
+    return max(float(plant.power_flow.solve(net_demand(feeder, 0, idle), forming).droop_kw[0]), 0.0)
