@@ -23,7 +23,7 @@ METHODS = ("iterative_current", "newton_raphson")  # its linear methods do not r
 
 def measure() -> dict[str, float]:
     """The rivals have no droop, so all three solve the substation-fed case: loads × U(0.5, 1)."""
-    network = problem("141")[0].feeder.network
+    network = problem("141")[0].feeder.balanced_network
     pickup = np.random.default_rng(0).uniform(0.5, 1, (BATCH, len(network.buses)))
     demand = Demand(pickup * network.load_kw, pickup * network.load_kvar)
     ours = partial(solve_substation_fed, network, demand, TOLERANCE)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Phasors = NDArray[np.complex128]
 
 Batch = TypeVar("Batch", bound=tuple[Any, ...])
 

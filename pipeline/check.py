@@ -73,7 +73,7 @@ def main(config: CheckConfig) -> None:
 
     if isinstance(subject, Feeder):
         demand = base_case.peak_demand(subject)
-        case = base_case.solve_base_case(subject.network, demand, config.feeder.network)
+        case = base_case.solve_base_case(subject.balanced_network, demand, config.feeder.network)
         report = inspection.inspect_feeder(case, source, firm)
     else:
         demand = Demand(subject.load_kw, subject.load_kvar)

@@ -16,7 +16,7 @@ import numpy as np
 
 from envs.arrays import Array, Indices
 from envs.compiling import compiled
-from envs.flow.lanes import LANES, get, put
+from envs.flow.lanes import LANES, get, put, work_array
 
 MAX_SWEEPS = 100
 
@@ -46,15 +46,6 @@ class Tree(NamedTuple):
     gain: Array  # (units + 2, units + 2)
     set_point_pu: float
     scale_kva: float  # a typical power, to which the tolerance refers
-
-
-@kernel
-def _work_array(buses: int, rows: int) -> Array:
-    """Return zeros of shape (buses, rows, LANES) that start on a cache line."""
-    size = buses * rows * LANES
-    padded = np.zeros(size + 8)
-    start = (8 - np.int64(padded.ctypes.data) // 8 % 8) % 8
-    return padded[start : start + size].reshape(buses, rows, LANES)
 
 
 @kernel
@@ -103,7 +94,7 @@ def solve(
     (count, buses), units = demand_kw.shape, len(droop_bus)
     found = np.empty((count, 3, buses))
     droop_kw, droop_kvar = np.zeros(count), np.zeros((count, units))
-    sweeps, w = np.zeros(count, np.int64), _work_array(buses, FLOW_ROWS)
+    sweeps, w = np.zeros(count, np.int64), work_array(buses, FLOW_ROWS)
     y, residual = np.zeros((1, units + 2, LANES)), np.zeros((1, units + 2, LANES))
     for first in range(0, count, LANES):
         width = min(count - first, LANES)
@@ -220,7 +211,7 @@ def adjoint(
     seed_v, seed_l, seed_p, seed_q = seeds
     (count, buses), units = v.shape, len(droop_bus)
     by_kw, by_kvar = np.empty((count, buses)), np.empty((count, buses))
-    w, gain = _work_array(buses, ADJOINT_ROWS), gain.T.copy()
+    w, gain = work_array(buses, ADJOINT_ROWS), gain.T.copy()
     for first in range(0, count, LANES):
         width = min(count - first, LANES)
         mu, residual = np.zeros((1, units + 2, LANES)), np.zeros((1, units + 2, LANES))

@@ -8,9 +8,13 @@ This type says it outright, and LLVM fits it to whatever vector unit the machine
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
+
+from envs.arrays import Array
+from envs.compiling import compiled
 
 LANES = 8  # more gain nothing, and push a large feeder out of the cache
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -27,6 +31,15 @@ lanes = Lanes("Lanes")
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
         super().__init__(manager, kind, VECTOR)
+
+
+@compiled()
+def work_array(buses: int, rows: int) -> Array:
+    """Return zeros of shape (buses, rows, LANES) that start on a cache line."""
+    size = buses * rows * LANES
+    padded = np.zeros(size + 8)
+    start = (8 - np.int64(padded.ctypes.data) // 8 % 8) % 8
+    return padded[start : start + size].reshape(buses, rows, LANES)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -56,19 +69,22 @@ def put(_: Any, work: Any, bus: Any, row: Any, values: Any) -> Any:
     return types.none(work, types.intp, types.intp, lanes), generate
 
 
+def broadcast(builder: Any, value: Any) -> Any:
+    """Emit the code that puts one float in every lane."""
+    one = builder.insert_element(VECTOR(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
 def _define(python_operator: Any, instruction: str) -> None:
     """Give `Lanes` an operator; a plain number on either side stands for all lanes."""
 
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            vectors = []
-            for kind, value in zip(signature.args, arguments, strict=True):
-                if kind != lanes:
-                    one = builder.insert_element(VECTOR(None), value, ir.IntType(32)(0))
-                    first = ir.VectorType(ir.IntType(32), LANES)(None)
-                    value = builder.shuffle_vector(one, one, first)
-                vectors.append(value)
+            given = zip(signature.args, arguments, strict=True)
+            vectors = [
+                value if kind == lanes else broadcast(builder, value) for kind, value in given
+            ]
             return getattr(builder, instruction)(*vectors, flags=["contract"])
 
         return lanes(
@@ -77,7 +93,9 @@ def _define(python_operator: Any, instruction: str) -> None:
 
     @overload(python_operator)
     def implement(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures
-        return (lambda left, right: apply(left, right)) if lanes in (left, right) else None
+        real = all(isinstance(kind, Lanes | types.Float | types.Integer) for kind in (left, right))
+        if real and lanes in (left, right):
+            return lambda left, right: apply(left, right)
 
 
 _define(operator.add, "fadd")

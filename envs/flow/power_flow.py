@@ -14,12 +14,18 @@ TOLERANCE = 1e-8
 
 
 class Flow(NamedTuple):
-    """Solved power flows, one row per scenario. A row that did not converge is all zero."""
+    """Solved power flows, one row per scenario. A row that did not converge is all zero.
+
+    A balanced network has no readings of `unbalance` and `phase_current`. On a multi-phase one,
+    `voltage_pu` is across each pair of terminals of the loads and units.
+    """
 
     voltage_pu: Array  # magnitudes, (scenarios, nodes)
     loading: Array  # current over rating, (scenarios, rated conductors)
     droop_kw: Array  # what the droop units share, beyond any dispatched set-points: (scenarios,)
     droop_kvar: Array  # (scenarios, droop units)
+    unbalance: Array  # negative over positive sequence, (scenarios, three-phase buses)
+    phase_current: Array  # over its rating, (scenarios, three phases of each droop unit)
     sweeps: Indices  # that it took
     solution: Array  # in the back end's own variables, for its adjoint
 
@@ -36,6 +42,8 @@ class Seeds(NamedTuple):
     loading: Array
     droop_kw: Array
     droop_kvar: Array
+    unbalance: Array
+    phase_current: Array
 
     @classmethod
     def zeros(cls, flow: Flow) -> "Seeds":
@@ -65,14 +73,15 @@ class LocalPowerFlow:
 
     def __init__(self, feeder: Feeder, tolerance: float = TOLERANCE) -> None:
         self._feeder = feeder
+        self._network = feeder.balanced_network
         self._tolerance = tolerance
-        self._rated = np.flatnonzero(np.isfinite(feeder.network.current_limit_kva))
+        self._rated = np.flatnonzero(np.isfinite(self._network.current_limit_kva))
         self._trees: dict[bytes, tuple[Any, ...]] = {}
         self._whole = self._tree(np.ones(len(feeder.droop.units), bool))
 
     def solve(self, demand: Demand, online: Mask) -> Flow:
         """See `PowerFlow`."""
-        network, rated = self._feeder.network, self._rated
+        network, rated = self._network, self._rated
         if online.all():
             return _flow(network, rated, *distflow.solve(self._whole, *demand, self._tolerance))
         parts = []
@@ -84,7 +93,7 @@ class LocalPowerFlow:
     def adjoint(self, flow: Flow, online: Mask, seeds: Seeds) -> Demand:
         """See `PowerFlow`."""
         by_v, by_l = seeds.voltage_pu / np.maximum(2 * flow.voltage_pu, 1e-9), 0 * flow.voltage_pu
-        limit_kva = self._feeder.network.current_limit_kva[self._rated]
+        limit_kva = self._network.current_limit_kva[self._rated]
         by_l[:, self._rated] = seeds.loading / (np.maximum(2 * flow.loading, 1e-9) * limit_kva**2)
         parts = []
         for rows, tree in self._groups(online):
@@ -108,7 +117,7 @@ class LocalPowerFlow:
             feeder, droop = self._feeder, self._feeder.droop
             stiffness = droop.kw_per_hz * online
             tree = _tree(
-                feeder.network,
+                self._network,
                 feeder.units.bus[droop.units],
                 share=stiffness / max(stiffness.sum(), 1e-300),
                 slope=droop.pu_per_kvar,
@@ -126,11 +135,12 @@ def _flow(
     droop_kvar: Array,
     sweeps: Indices,
 ) -> Flow:
-    loading = np.empty((len(sweeps), 0))
+    loading = none = np.empty((len(sweeps), 0))
     if len(rated):
         current_kva = np.sqrt(distflow.squared_current(solution[..., rated]))
         loading = current_kva / network.current_limit_kva[rated]
-    return Flow(np.sqrt(solution[:, 0]), loading, droop_kw, droop_kvar, sweeps, solution)
+    voltage_pu = np.sqrt(solution[:, 0])
+    return Flow(voltage_pu, loading, droop_kw, droop_kvar, none, none, sweeps, solution)
 
 
 def _reassemble(parts: list[tuple[slice | Indices, Batch]]) -> Batch:

@@ -11,8 +11,10 @@ from envs.devices.load import Loads
 from envs.devices.renewable import Renewables
 from envs.devices.storage import Storage
 from envs.devices.turbine import Turbines
+from envs.errors import InputError
 from envs.grid.feeder_settings import Rules
 from envs.grid.network import Network
+from envs.grid.phase_network import PhaseNetwork
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +57,21 @@ class Feeder:
     """Everything about a restoration problem except its weather. See `build_feeder`."""
 
     name: str
-    network: Network
+    network: Network | PhaseNetwork
     loads: Loads
     turbines: Turbines
     storage: Storage
     renewables: Renewables
     rules: Rules
+
+    @property
+    def balanced_network(self) -> Network:
+        """The network, for what cannot work on a multi-phase one."""
+        if isinstance(self.network, PhaseNetwork):
+            raise InputError(
+                f"feeder {self.name} is an OpenDSS circuit, and this needs a balanced network."
+            )
+        return self.network
 
     @cached_property
     def units(self) -> Units:

@@ -14,9 +14,10 @@ from envs.devices.turbine import Turbines
 from envs.grid.feeder import Feeder
 from envs.grid.feeder_settings import Rules
 from envs.grid.network import Network
+from envs.grid.phase_network import PhaseNetwork
+from envs.grid.phase_record import network_from_record, network_to_record
 
 PARTS = {
-    "network": Network,
     "loads": Loads,
     "turbines": Turbines,
     "storage": Storage,
@@ -35,9 +36,9 @@ OPTIONAL: dict[str, dict[str, Any]] = {
 def feeder_to_record(feeder: Feeder) -> dict[str, Any]:
     """Return the whole feeder as JSON values. An unrated branch has a limit of null."""
     record: dict[str, Any] = {"name": feeder.name, "rules": feeder.rules.model_dump()}
+    record["network"] = _network_record(feeder.network)
     for key in PARTS:
-        part = getattr(feeder, key)
-        record[key] = {f.name: np.asarray(getattr(part, f.name)).tolist() for f in fields(part)}
+        record[key] = _part_record(getattr(feeder, key))
     record["loads"] = {name: part for name, part in record["loads"].items() if part is not None}
     for key, defaults in OPTIONAL.items():
         for name, default in defaults.items():
@@ -45,7 +46,18 @@ def feeder_to_record(feeder: Feeder) -> dict[str, Any]:
                 del record[key][name]
     if record["rules"]["droop_setpoints"] in (None, feeder.default_setpoints):
         del record["rules"]["droop_setpoints"]
-    limits = record["network"]["current_limit_kva"]
+    return record
+
+
+def _part_record(part: Any) -> dict[str, Any]:
+    return {f.name: np.asarray(getattr(part, f.name)).tolist() for f in fields(part)}
+
+
+def _network_record(network: Network | PhaseNetwork) -> dict[str, Any]:
+    if isinstance(network, PhaseNetwork):
+        return network_to_record(network)
+    record = _part_record(network)
+    limits = record["current_limit_kva"]
     limits[:] = [None if np.isinf(limit) else limit for limit in limits]
     return record
 
@@ -56,11 +68,14 @@ def feeder_from_record(record: dict[str, Any]) -> Feeder:
     for key, defaults in OPTIONAL.items():
         count = len(record[key]["names"])
         record[key] = {name: [default] * count for name, default in defaults.items()} | record[key]
-    parts = {
-        key: part(**{name: _field(name, values) for name, values in record[key].items()})
-        for key, part in PARTS.items()
-    }
-    return Feeder(name=record["name"], rules=Rules(**record["rules"]), **parts)
+    parts = {key: _part(kind, record[key]) for key, kind in PARTS.items()}
+    stored = record["network"]
+    network = network_from_record(stored) if "admittance" in stored else _part(Network, stored)
+    return Feeder(name=record["name"], network=network, rules=Rules(**record["rules"]), **parts)
+
+
+def _part(kind: type, record: dict[str, Any]) -> Any:
+    return kind(**{name: _field(name, values) for name, values in record.items()})
 
 
 def _field(name: str, values: Any) -> Any:
@@ -75,4 +90,6 @@ def fingerprint(feeder: Feeder) -> str:
     """Return a digest of the feeder's figures. Its name and the reader's notes do not count."""
     record = feeder_to_record(feeder)
     del record["name"], record["network"]["notes"]
+    for name in ("coordinates", "no_load"):  # a picture's, and what follows from the rest
+        record["network"].pop(name, None)
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]

@@ -4,15 +4,18 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
+from envs.grid.phase_network import UNBALANCE_MAX
 from envs.settings import Settings
 
 Efficiency = Annotated[float, Field(gt=0, le=1)]
+IMPEDANCE_PU = 0.01, 0.1
+GROUPS = ("turbines", "storage", "renewables")  # the lists of units, in the order of commands
 
 
 class UnitSettings(Settings):
     """What all generating units have."""
 
-    bus: str
+    bus: str  # on an OpenDSS circuit, also some of its phases, such as 675.1
     name: str | None = None  # default: the kind and the bus, such as mt_56
     q_max_kvar: NonNegativeFloat = 35
 
@@ -23,6 +26,26 @@ class StoreSettings(UnitSettings):
     droop: bool = False
     droop_hz: PositiveFloat = 1.0  # fall in frequency over the rated output
     droop_pu: PositiveFloat = 0.05  # fall in voltage from zero Q to q_max_kvar
+    # R and X behind which a droop unit stands on an OpenDSS circuit, on its own kVA.
+    impedance_pu: tuple[NonNegativeFloat, NonNegativeFloat] = IMPEDANCE_PU
+
+    @field_validator("impedance_pu", mode="before")
+    @classmethod
+    def _complex_number_or_pair(cls, value: object) -> object:
+        if isinstance(value, str | float | int | complex) and not isinstance(value, bool):
+            try:
+                number = complex(str(value).replace(" ", ""))
+            except ValueError:
+                raise ValueError("write it as 0.01+0.1j, or as [0.01, 0.1]") from None
+            return number.real, number.imag
+        return value
+
+    @field_validator("impedance_pu")
+    @classmethod
+    def _neither_a_short_nor_open(cls, value: tuple[float, float]) -> tuple[float, float]:
+        if not 1e-4 <= abs(complex(*value)) <= 2:
+            raise ValueError("its magnitude must lie between 0.0001 and 2")
+        return value
 
     @model_validator(mode="after")
     def _droop_needs_reactive_power(self) -> Self:
@@ -119,8 +142,11 @@ class FeederSettings(Rules):
     storage: tuple[StorageSettings, ...] = ()
     renewables: tuple[RenewableSettings, ...] = ()
     priority_cycle: tuple[NonNegativeFloat, ...] = ()  # repeats over loaded buses, ascending
-    priorities: dict[str, NonNegativeFloat] = Field(default_factory=dict)  # by bus
+    priorities: dict[str, NonNegativeFloat] = Field(default_factory=dict)  # by bus or load
     load_profile: str | None = None  # a table of demand multipliers, one row per step
+    # On an OpenDSS circuit: the island's taps, and the limit of negative over positive sequence.
+    regulators: Literal["neutral", "as_solved"] = "neutral"
+    unbalance_max: float = Field(UNBALANCE_MAX, gt=0, le=1)
 
     @field_validator("network_units", mode="before")
     @classmethod

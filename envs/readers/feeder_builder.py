@@ -1,13 +1,14 @@
 """From a feeder's settings to a valid `Feeder`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from envs.arrays import Array, Indices, Phasors
 from envs.devices.load import Loads
 from envs.devices.renewable import Renewables
 from envs.devices.storage import Storage
@@ -15,6 +16,7 @@ from envs.devices.turbine import Turbines
 from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
 from envs.grid.feeder_settings import (
+    GROUPS,
     FeederSettings,
     RenewableSettings,
     Rules,
@@ -23,14 +25,27 @@ from envs.grid.feeder_settings import (
     UnitSettings,
 )
 from envs.grid.network import Network
+from envs.grid.phase_network import PhaseNetwork
 from envs.readers import read_load_profile
-from envs.readers.network_file import DATA, read_network_and_units
+from envs.readers.network_file import DATA, circuit_path, read_network_and_units
 from envs.readers.networks.own_units import OwnUnit, unit_listing
 from envs.readers.own_devices import with_own_devices
 from envs.readers.text import natural_order, speller
 
 SCALED_SUFFIXES = ("_kw", "_kvar", "_per_h", "energy_min_kwh", "_max_kwh", "_start_kwh", "fuel")
 BUNDLED_PROFILES = {name: DATA / name / "profile.csv" for name in ("island13", "rural20")}
+CIRCUIT_KEYS = {"impedance_pu", "regulators", "unbalance_max"}
+
+
+class _FileLoads(NamedTuple):
+    """The loads as the network's file has them."""
+
+    names: tuple[str, ...]
+    bus: Indices
+    kw: Array
+    kvar: Array
+    priority: Array
+    groups: dict[str, list[int]]  # other names, each of some loads; later ones are more specific
 
 
 def build_feeder(settings: FeederSettings) -> Feeder:
@@ -46,6 +61,56 @@ def build_feeder_and_firm_units(settings: FeederSettings) -> tuple[Feeder, list[
             "feeder: no droop unit, so nothing forms the grid and holds its frequency and "
             "voltage. Give at least one turbine or battery `droop: true`."
         )
+    if path := circuit_path(settings.network):
+        from envs.readers.phase_island import read_island  # it imports scipy, which is slow
+
+        island = read_island(path, settings)
+        settings, firm, count = island.settings, island.firm, len(island.load_names)
+        network: Network | PhaseNetwork = island.network
+        unit_bus = iter(range(count, len(network.buses)))
+        loads = _loads(settings, _circuit_loads(island.network, island.load_names, island.load_kva))
+    else:
+        settings, network, firm = _read_balanced(settings, droop_buses)
+        unit_bus = _unit_buses(settings, network)
+        loads = _loads(settings, _bus_loads(network))
+
+    def columns(group: str, kind: str, model: type[UnitSettings]) -> dict[str, Any]:
+        units = getattr(settings, group)
+        bus = [next(unit_bus) for _ in units]
+        names = _unit_names(units, kind, [network.buses[each] for each in bus])
+        return {"names": names, "bus": np.array(bus, np.int64)} | _figures(settings, units, model)
+
+    mt = columns("turbines", "mt", TurbineSettings)
+    mt["ramp_up_kw"] = mt.pop("ramp_up_kw_per_h") * settings.step_hours
+    mt["ramp_down_kw"] = mt.pop("ramp_down_kw_per_h") * settings.step_hours
+    ess = columns("storage", "ess", StorageSettings)
+    mt["droop"], ess["droop"] = mt["droop"].astype(bool), ess["droop"].astype(bool)
+    feeder = Feeder(
+        name=settings.name,
+        network=network,
+        loads=loads,
+        turbines=Turbines(**mt),
+        storage=Storage(**ess),
+        renewables=Renewables(**columns("renewables", "res", RenewableSettings)),
+        rules=Rules(**{key: getattr(settings, key) for key in Rules.model_fields}),
+    )
+    for name, count in Counter(feeder.units.names).items():
+        if count > 1:
+            raise InputError(f"feeder: {count} units are named {name}. Give each its own name.")
+    return feeder, firm
+
+
+def _read_balanced(
+    settings: FeederSettings, droop_buses: list[str]
+) -> tuple[FeederSettings, Network, list[OwnUnit]]:
+    """Return the settings with any of the network's own units, the network, and its firm units."""
+    for each in (settings, *settings.turbines, *settings.storage):
+        for key in CIRCUIT_KEYS & type(each).model_fields.keys():
+            if getattr(each, key) != type(each).model_fields[key].default:
+                raise InputError(
+                    f"feeder: {key} is for OpenDSS circuits, and {settings.network} is a "
+                    "balanced network. Remove the key."
+                )
     units = (*settings.turbines, *settings.storage, *settings.renewables)
     device_buses = droop_buses + [unit.bus for unit in units]
     firm = settings.network_units == "firm"
@@ -55,81 +120,83 @@ def build_feeder_and_firm_units(settings: FeederSettings) -> tuple[Feeder, list[
         settings, notes = with_own_devices(settings, own)
     elif own and not firm:
         notes = [f"Left off: {unit_listing(own)}."]
-    network = replace(network, notes=(*network.notes, *notes))
-
-    mt = _columns(settings, network, "turbines", "mt", TurbineSettings)
-    mt["ramp_up_kw"] = mt.pop("ramp_up_kw_per_h") * settings.step_hours
-    mt["ramp_down_kw"] = mt.pop("ramp_down_kw_per_h") * settings.step_hours
-    ess = _columns(settings, network, "storage", "ess", StorageSettings)
-    mt["droop"], ess["droop"] = mt["droop"].astype(bool), ess["droop"].astype(bool)
-    feeder = Feeder(
-        name=settings.name,
-        network=network,
-        loads=_loads(settings, network),
-        turbines=Turbines(**mt),
-        storage=Storage(**ess),
-        renewables=Renewables(
-            **_columns(settings, network, "renewables", "res", RenewableSettings)
-        ),
-        rules=Rules(**{key: getattr(settings, key) for key in Rules.model_fields}),
-    )
-    for name, count in Counter(feeder.units.names).items():
-        if count > 1:
-            raise InputError(f"feeder: {count} units are named {name}. Give each its own name.")
-    return feeder, own if firm else []
+    return settings, replace(network, notes=(*network.notes, *notes)), own if firm else []
 
 
-def _bus_index(network: Network, bus: str, key: str) -> int:
-    if bus not in network.buses:
-        raise InputError(
-            f"feeder.{key}: the network has no bus {bus}. {suggestion(bus, network.buses)}"
-        )
-    return network.buses.index(bus)
+def _unit_buses(settings: FeederSettings, network: Network) -> Iterator[int]:
+    spell = speller(network.buses)
+    for group in GROUPS:
+        for number, unit in enumerate(getattr(settings, group)):
+            if (bus := spell(unit.bus)) not in network.buses:
+                raise InputError(
+                    f"feeder.{group}.{number}.bus: the network has no bus {bus}. "
+                    f"{suggestion(bus, network.buses)}"
+                )
+            yield network.buses.index(bus)
 
 
-def _columns(
-    settings: FeederSettings, network: Network, group: str, kind: str, model: type[UnitSettings]
-) -> dict[str, Any]:
-    """Turn a list of units into one scaled array per figure."""
-    units: Sequence[UnitSettings] = getattr(settings, group)
-    seen: Counter[str] = Counter()
-    spell, names, buses = speller(network.buses), [], []
-    for number, unit in enumerate(units):
-        bus = spell(unit.bus)
+def _unit_names(units: Sequence[UnitSettings], kind: str, buses: list[str]) -> tuple[str, ...]:
+    seen, names = Counter[str](), []
+    for unit, bus in zip(units, buses, strict=True):
         seen[bus] += 1
         names.append(unit.name or f"{kind}_{bus}" + (f"_{seen[bus]}" if seen[bus] > 1 else ""))
-        buses.append(_bus_index(network, bus, f"{group}.{number}.bus"))
-    columns: dict[str, Any] = {"names": tuple(names), "bus": np.array(buses, dtype=np.int64)}
-    for key in model.model_fields.keys() - {"name", "bus"}:
+    return tuple(names)
+
+
+def _figures(
+    settings: FeederSettings, units: Sequence[UnitSettings], model: type[UnitSettings]
+) -> dict[str, Array]:
+    """Turn a list of units into one scaled array per figure."""
+    columns = {}
+    for key in model.model_fields.keys() - {"name", "bus"} - CIRCUIT_KEYS:
         scale = settings.device_scale if key.endswith(SCALED_SUFFIXES) else 1.0
         columns[key] = scale * np.array([getattr(unit, key) for unit in units], dtype=float)
     return columns
 
 
-def _loads(settings: FeederSettings, network: Network) -> Loads:
+def _bus_loads(network: Network) -> _FileLoads:
     loaded = np.flatnonzero((network.load_kw != 0) | (network.load_kvar != 0))
     bus = np.array(sorted(loaded, key=lambda i: natural_order(network.buses[i])), dtype=np.int64)
     names = tuple(network.buses[i] for i in bus)
-    priority = network.priority[bus]
+    figures = network.load_kw[bus], network.load_kvar[bus], network.priority[bus]
+    return _FileLoads(names, bus, *figures, groups={})
+
+
+def _circuit_loads(network: PhaseNetwork, names: tuple[str, ...], kva: Phasors) -> _FileLoads:
+    groups: dict[str, list[int]] = {}
+    for load in range(len(names)):
+        for place in {network.bus_names[network.point_bus[load]], network.buses[load]}:
+            groups.setdefault(place, []).append(load)
+    widest_first = sorted(groups.keys() - set(names), key=lambda place: ("." in place, place))
+    figures = kva.real, kva.imag, np.ones(len(names))
+    return _FileLoads(names, np.arange(len(names)), *figures, {p: groups[p] for p in widest_first})
+
+
+def _loads(settings: FeederSettings, given: _FileLoads) -> Loads:
+    names, priority = given.names, given.priority.copy()
     if settings.priority_cycle:
-        priority = np.resize(np.array(settings.priority_cycle, dtype=float), len(bus))
-    spell, typed = speller(network.buses), dict[str, str]()
-    for key, weight in settings.priorities.items():
+        priority = np.resize(np.array(settings.priority_cycle, dtype=float), len(names))
+    members = given.groups | {name: [load] for load, name in enumerate(names)}
+    spell, typed = speller(members), dict[str, str]()
+    for key in settings.priorities:
         name = spell(key)
         if typed.setdefault(name, key) != key:
             raise InputError(f"feeder.priorities: {typed[name]} and {key} are one bus. Remove one.")
-        if name not in names:
+        if name not in members:
+            what = f"named {name}, or at such a bus" if given.groups else f"at bus {name}"
             raise InputError(
-                f"feeder.priorities: there is no load at bus {name}. {suggestion(name, names)}"
+                f"feeder.priorities: there is no load {what}. {suggestion(name, members)}"
             )
-        priority[names.index(name)] = weight
+    for name, loads in members.items():
+        if name in typed:
+            priority[loads] = settings.priorities[typed[name]]
 
-    profile = np.ones((settings.steps, len(bus)))
+    profile = np.ones((settings.steps, len(names)))
     if settings.load_profile is not None:
         path = BUNDLED_PROFILES.get(settings.load_profile, Path(settings.load_profile))
-        profile = read_load_profile(path, names, settings.steps, settings.step_hours)
+        profile = read_load_profile(path, names, settings.steps, settings.step_hours, given.groups)
     profile, later = np.split(profile, [settings.steps])
-    demand_kw = settings.load_scale * profile * network.load_kw[bus]
+    demand_kw = settings.load_scale * profile * given.kw
     if not (demand_kw * priority > 0).any():
         raise InputError(
             f"{settings.network}: there is no load to restore. Give at least one bus a "
@@ -137,10 +204,10 @@ def _loads(settings: FeederSettings, network: Network) -> Loads:
         )
     return Loads(
         names=names,
-        bus=bus,
-        priority=np.where(network.load_kw[bus] > 0, priority, 0.0),
+        bus=given.bus,
+        priority=np.where(given.kw > 0, priority, 0.0),
         demand_kw=demand_kw,
-        demand_kvar=settings.load_scale * profile * network.load_kvar[bus],
-        later_kw=settings.load_scale * later * network.load_kw[bus] if len(later) else None,
-        later_kvar=settings.load_scale * later * network.load_kvar[bus] if len(later) else None,
+        demand_kvar=settings.load_scale * profile * given.kvar,
+        later_kw=settings.load_scale * later * given.kw if len(later) else None,
+        later_kvar=settings.load_scale * later * given.kvar if len(later) else None,
     )

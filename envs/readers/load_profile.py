@@ -1,7 +1,7 @@
 """Demand that varies in time: a table of multipliers for each step, or for one day."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +19,16 @@ MAX_MULTIPLIER = 10
 
 
 def read_load_profile(
-    path: Path, buses: Sequence[str], steps: int, step_hours: float = 1.0
+    path: Path,
+    buses: Sequence[str],
+    steps: int,
+    step_hours: float = 1.0,
+    groups: Mapping[str, list[int]] | None = None,
 ) -> Array:
     """Return demand multipliers, shape (steps, buses); a day's profile keeps a whole day's steps.
 
     A column is named after a loaded bus, or `all` for the buses that have none of their own.
+    It may also be named after one of `groups`, which lists places in `buses`; later ones prevail.
     """
     table = read_table(path, (COUNTERS + EVERY_OTHER_LOAD).__contains__, "profile", MAX_ROWS)
     counter = table.require(*COUNTERS)
@@ -33,13 +38,15 @@ def read_load_profile(
             f"{table.source}: {rows} rows, but the feeder has {steps} steps. "
             "Give one row per step or the rows of one whole day, or change feeder.steps."
         )
-    columns = _columns_by_bus(table, counter, buses)
+    members = {**(groups or {}), **{bus: [place] for place, bus in enumerate(buses)}}
+    columns = _columns_by_bus(table, counter, list(members))
     shared = columns.pop(None, None)
     profile = np.ones((rows, len(buses)))
     if shared is not None:
         profile[:] = _multipliers(table, shared)[:, None]
-    for bus, column in columns.items():
-        profile[:, bus] = _multipliers(table, column)
+    for number, places in enumerate(members.values()):
+        if number in columns:
+            profile[:, places] = _multipliers(table, columns[number])[:, None]
     profile = profile[_order(table, counter)]
     if rows == steps:
         return profile

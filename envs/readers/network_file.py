@@ -17,11 +17,18 @@ from envs.readers.text import listing, natural_order, speller
 
 DATA = Path(__file__).parents[1] / "data"
 BUNDLED_KV = {"ieee37": 4.8, "case141": 12.47, "case33bw": 12.66, "island13": 4.16, "rural20": 11}
+BUNDLED_CIRCUITS = {"ieee123": DATA / "ieee123" / "Master.dss"}
 READERS = {
     ".m": read_matpower,
     ".json": read_pandapower,
     **dict.fromkeys(SUFFIXES, read_network_tables),
 }
+
+
+def circuit_path(source: str) -> Path | None:
+    """Return the OpenDSS file that a network's name or path stands for, if it is one."""
+    path = BUNDLED_CIRCUITS.get(source, Path(source))
+    return path if path.suffix.lower() == ".dss" else None
 
 
 def read_network(
@@ -81,13 +88,13 @@ def _read_circuit(source: str, base_kv: float | None) -> Circuit:
         if not source or not path.exists():
             raise InputError(
                 f"{source}: no such file or folder. Check the path, or name a bundled network: "
-                f"{', '.join(BUNDLED_KV)}."
+                f"{', '.join([*BUNDLED_KV, *BUNDLED_CIRCUITS])}."
             )
         reader = READERS.get(".csv" if path.is_dir() else path.suffix.lower())
         if reader is None:
             raise InputError(
                 f"{source}: this kind of file is not read. Save the network as CSV or xlsx "
-                "tables, a MATPOWER case (.m) or pandapower JSON (.json)."
+                "tables, a MATPOWER case (.m), pandapower JSON (.json) or an OpenDSS script (.dss)."
             )
         return reader(path, base_kv)
     except OSError as error:

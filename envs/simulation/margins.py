@@ -4,11 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Indices, Mask
+from envs.arrays import Array, Indices, Mask, split_columns
 from envs.flow.power_flow import Flow, Seeds
 from envs.grid.feeder import Feeder
+from envs.grid.phase_network import UNBALANCE_MAX, PhaseNetwork
 
-VIOLATION_KINDS = ("voltage", "current", "frequency", "ramp", "droop_q", "minimum_load", "blackout")
+VIOLATION_KINDS = (
+    *("voltage", "current", "frequency", "ramp", "droop_q", "minimum_load"),
+    *("unbalance", "phase_current", "blackout"),
+)
+NETWORK_READINGS = ("voltage_pu", "loading", "droop_kvar", "unbalance", "phase_current")
 VOLTAGE_TOLERANCE_PU = 1e-4
 RATING_TOLERANCE = 1e-3
 BLACKOUT_DEPTH = 10.0  # any other step's depth counts as less than this
@@ -30,6 +35,8 @@ def limits(feeder: Feeder) -> list[Limit]:
     rules, mt = feeder.rules, feeder.turbines
     q_max, band_hz = feeder.units.q_max_kvar[feeder.droop.units], rules.f_max_hz - rules.f_min_hz
     p_min = mt.p_min_kw[mt.p_min_kw > 0]
+    network = feeder.network
+    unbalance = network.unbalance_max if isinstance(network, PhaseNetwork) else UNBALANCE_MAX
 
     def voltage(family: str, bound: float) -> Limit:
         tolerance = VOLTAGE_TOLERANCE_PU / abs(bound - 1)
@@ -41,6 +48,8 @@ def limits(feeder: Feeder) -> list[Limit]:
         Limit("current", "current", "loading", 1.0, 1.0),
         Limit("droop_q", "droop_q", "droop_kvar", -q_max, -q_max),
         Limit("droop_q", "droop_q", "droop_kvar", q_max, q_max),
+        Limit("unbalance", "unbalance", "unbalance", unbalance, unbalance),
+        Limit("phase_current", "phase_current", "phase_current", 1.0, 1.0),
         Limit("frequency", "frequency", "frequency_hz", rules.f_min_hz, -band_hz),
         Limit("frequency", "frequency", "frequency_hz", rules.f_max_hz, band_hz),
         Limit("ramp", "ramp", "change_kw", -mt.ramp_down_kw, -mt.ramp_down_kw),
@@ -49,20 +58,32 @@ def limits(feeder: Feeder) -> list[Limit]:
     ]
 
 
+def _network_widths(feeder: Feeder) -> list[int]:
+    """Return how many entries each of `NETWORK_READINGS` has."""
+    network, forming = feeder.network, len(feeder.droop.units)
+    if isinstance(network, PhaseNetwork):
+        buses = len(network.three_phase_nodes)
+        return [len(network.pairs), len(network.conductors), forming, buses, 3 * forming]
+    return [len(network.buses), int(np.isfinite(network.current_limit_kva).sum()), forming, 0, 0]
+
+
+def _network_readings(flow: Flow) -> list[Array]:
+    return [flow.voltage_pu, flow.loading, flow.droop_kvar, flow.unbalance, flow.phase_current]
+
+
 class Margins:
     """The table with one row per side of each limit. An excess is negative inside the limit."""
 
     def __init__(self, feeder: Feeder) -> None:
+        self._widths = _network_widths(feeder)
         widths = {
-            "voltage_pu": len(feeder.network.buses),
-            "loading": int(np.isfinite(feeder.network.current_limit_kva).sum()),
-            "droop_kvar": len(feeder.droop.units),
+            **dict(zip(NETWORK_READINGS, self._widths, strict=True)),
             "frequency_hz": 1,
             "change_kw": len(feeder.turbines),
             "running_kw": int((feeder.turbines.p_min_kw > 0).sum()),
         }
         ends = np.cumsum(list(widths.values()))
-        self._splits, self._width = ends[:2], ends[2]
+        self._width = sum(self._widths)
         places = dict(zip(widths, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
         table = [limit for limit in limits(feeder) if widths[limit.reading]]
 
@@ -81,16 +102,15 @@ class Margins:
     def network_excess(self, flow: Flow) -> Array:
         """Return the excess of the network's rows, (scenarios, rows). Ignore a blackout's."""
         place, bound, per_size = self._network
-        readings = np.concatenate([flow.voltage_pu, flow.loading, flow.droop_kvar], axis=1)
+        readings = np.concatenate(_network_readings(flow), axis=1)
         return np.asarray((readings.take(place, axis=1) - bound) * per_size)
 
     def seeds(self, rows: Indices) -> Seeds:
         """Return the adjoint's seeds for the excess of one network row in each scenario."""
         slopes = np.zeros((len(rows), self._width))
         slopes[np.arange(len(rows)), self._place[rows]] = 1 / self._size[rows]
-        first, second = self._splits
-        droop_kvar = slopes[:, second:].copy()
-        return Seeds(slopes[:, :first], slopes[:, first:second], np.zeros(len(rows)), droop_kvar)
+        voltage_pu, loading, droop_kvar, *by_phase = split_columns(slopes, self._widths)
+        return Seeds(voltage_pu, loading, np.zeros(len(rows)), droop_kvar.copy(), *by_phase)
 
     def violations(
         self, flow: Flow, frequency_hz: Array, change_kw: Array, running_kw: Array
@@ -103,8 +123,8 @@ class Margins:
             change_kw: Each turbine's `ramped_kw`; zero if it has tripped.
             running_kw: The output of each set that has a minimum, or that minimum if it is off.
         """
-        parts = [flow.voltage_pu, flow.loading, flow.droop_kvar, frequency_hz[:, None], change_kw]
-        readings = np.concatenate([*parts, running_kw], axis=1)
+        parts = [*_network_readings(flow), frequency_hz[:, None], change_kw, running_kw]
+        readings = np.concatenate(parts, axis=1)
         excess = (readings.take(self._place, axis=1) - self._bound) / self._size
         excess *= excess > self._tolerance
         worst = np.maximum.reduceat(excess, self._starts, axis=1) * flow.converged[:, None]

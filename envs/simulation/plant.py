@@ -10,6 +10,7 @@ from envs.arrays import Array, Indices, Mask
 from envs.devices.turbine import TRICKLE_KW
 from envs.flow.power_flow import Flow, LocalPowerFlow, PowerFlow
 from envs.grid.feeder import Feeder
+from envs.grid.phase_network import PhaseNetwork
 from envs.scenarios.source import Scenarios
 from envs.simulation.limits import saturate, score, switching
 from envs.simulation.margins import VIOLATION_KINDS, Margins
@@ -113,4 +114,8 @@ def out_of_fuel(feeder: Feeder, observation: Observation) -> Mask:
 
 def local_plant(feeder: Feeder) -> Plant:
     """Return a plant that solves its power flows in this process."""
+    if isinstance(feeder.network, PhaseNetwork):
+        from envs.flow.phases.power_flow import PhasePowerFlow  # only these feeders need scipy
+
+        return Plant(feeder, PhasePowerFlow(feeder))
     return Plant(feeder, LocalPowerFlow(feeder))

@@ -6,6 +6,7 @@ from typing import Any
 
 from envs.errors import InputError
 from envs.grid.feeder_record import fingerprint
+from envs.grid.network import Network
 from envs.readers.feeder_builder import build_feeder
 from envs.scenarios.source import ScenarioSource, build_source
 from pipeline.checking.base_case import peak_demand, solve_base_case
@@ -21,7 +22,8 @@ def read_source(config: Config) -> ScenarioSource:
     """Build the feeder and its scenarios from their files."""
     source = build_source(build_feeder(config.feeder), config.scenario)
     # A load that not even the substation could carry is a mistake, most likely of units.
-    solve_base_case(source.feeder.network, peak_demand(source.feeder), config.feeder.network)
+    if isinstance(network := source.feeder.network, Network):
+        solve_base_case(network, peak_demand(source.feeder), config.feeder.network)
     return source
 
 

@@ -19,7 +19,9 @@ BACK_OFF_ROUNDS = 7
 DROOP_Q_RANGE = 0.6  # the part of their Q rating that the droop units may use to shift voltages
 COVER_HOURS = 2.0  # a set starts when the batteries could not carry their part for this long
 ABOVE_MINIMUM = 0.002  # of a set's rating, for its share of any mismatch
-NETWORK_LIMITS = np.isin(VIOLATION_KINDS, ("voltage", "current", "droop_q", "blackout"))
+NETWORK_LIMITS = np.isin(
+    VIOLATION_KINDS, ("voltage", "current", "droop_q", "unbalance", "phase_current", "blackout")
+)
 
 
 class Supply(NamedTuple):

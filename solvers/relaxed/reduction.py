@@ -55,7 +55,7 @@ def reduce_network(feeder: Feeder, headroom: float = 1.0) -> ReducedNetwork:
     Args:
         headroom: The highest demand of any load, as a multiple of its peak.
     """
-    net, drawn = feeder.network, _largest_bus_current(feeder, headroom)
+    net, drawn = feeder.balanced_network, _largest_bus_current(feeder, headroom)
     ceiling = _largest_line_current(feeder, drawn)
     impedance = np.column_stack([net.resistance, net.reactance])
     ideal = ~impedance.any(axis=1) & np.isinf(net.current_limit_kva)
@@ -99,7 +99,7 @@ def reduce_network(feeder: Feeder, headroom: float = 1.0) -> ReducedNetwork:
 
 def _largest_bus_current(feeder: Feeder, headroom: float) -> Array:
     """Return the most current that each bus's own load, units and shunt can draw or feed."""
-    net, loads, units, rules = feeder.network, feeder.loads, feeder.units, feeder.rules
+    net, loads, units, rules = feeder.balanced_network, feeder.loads, feeder.units, feeder.rules
     rated_kw = units.p_max_kw.copy()
     rated_kw[units.storage] = np.maximum(rated_kw[units.storage], feeder.storage.charge_max_kw)
     kva = np.zeros(len(net.buses))
@@ -111,7 +111,7 @@ def _largest_bus_current(feeder: Feeder, headroom: float) -> Array:
 
 def _largest_line_current(feeder: Feeder, drawn: Array) -> Array:
     """By Kirchhoff's law, a line carries no more than the buses on either side can draw."""
-    parent, ratio = feeder.network.parent, np.sqrt(feeder.network.squared_ratio)
+    parent, ratio = feeder.balanced_network.parent, np.sqrt(feeder.balanced_network.squared_ratio)
     below, above = drawn.copy(), np.zeros(len(drawn))
     for j in range(len(drawn) - 1, 0, -1):
         below[parent[j]] += below[j] * ratio[j]

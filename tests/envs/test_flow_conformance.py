@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 
 from envs.arrays import take
+from envs.flow.phases.power_flow import PhasePowerFlow
 from envs.flow.power_flow import Demand, LocalPowerFlow, Seeds
+from envs.grid.phase_network import ROTATION
+from envs.simulation.margins import Margins
 from envs.simulation.signals import Command, net_demand
+from tests.circuits import island
 from tests.feeders import bundled_plant
 
 COUNT = 20
@@ -30,7 +34,15 @@ def distflow(name):
     return feeder, LocalPowerFlow(feeder, tolerance=1e-12)
 
 
-@pytest.fixture(params=[(distflow, "141"), (distflow, "33")], ids=["distflow-141", "distflow-33"])
+def phases(name):
+    """An unbalanced circuit, with a diesel set and a battery that form the grid."""
+    return island(name), PhasePowerFlow(island(name), tolerance=1e-12)
+
+
+@pytest.fixture(
+    params=[(distflow, "141"), (distflow, "33"), (phases, "village"), (phases, "bundled")],
+    ids=lambda param: f"{param[0].__name__}-{param[1]}",
+)
 def case(request):
     """A feeder, its back end, and a batch of demands, in some of which a droop unit has tripped."""
     build, name = request.param
@@ -42,17 +54,27 @@ def case(request):
     )
     online = np.ones((COUNT, len(feeder.droop.units)), bool)
     online[::3, 1:] = False
+    command.p_kw[:, feeder.droop.units] *= online
     return feeder, solver, net_demand(feeder, 0, command), online
+
+
+def held_voltage_pu(feeder, solver, flow):
+    """The droop units' voltages; on three phases, the positive sequence."""
+    network, bus = feeder.network, feeder.units.bus[feeder.droop.units]
+    if isinstance(solver, LocalPowerFlow):
+        return flow.voltage_pu[:, bus]
+    nodes = [network.terminals[network.terminals[:, 0] == point, 1] for point in bus]
+    return np.abs(solver.node_voltages(flow)[:, nodes] @ ROTATION.conj()) / 3
 
 
 def test_droop_units_keep_their_law_and_supply_the_rest(case):
     feeder, solver, demand, online = case
     flow, droop = solver.solve(demand, online), feeder.droop
-    held = flow.voltage_pu[:, feeder.turbines.bus[droop.units]]
+    held = held_voltage_pu(feeder, solver, flow)
     np.testing.assert_allclose(held[online], (1 - droop.pu_per_kvar * flow.droop_kvar)[online])
     assert not flow.droop_kvar[~online].any()
     assert (flow.droop_kw > demand.kw.sum(axis=1)).all()
-    assert flow.loading.shape == (COUNT, np.isfinite(feeder.network.current_limit_kva).sum())
+    assert flow.loading.shape == (COUNT, (Margins(feeder).families == "current").sum())
 
 
 @pytest.mark.parametrize("result", Seeds._fields)
@@ -83,7 +105,10 @@ def test_a_hopeless_scenario_neither_raises_nor_disturbs_its_batch(case):
     assert not any(field[[3, 5]].any() for field in flow)
     for row in (0, 4, COUNT - 1):
         alone = solver.solve(take(demand, [row]), online[[row]])
-        np.testing.assert_array_equal(alone.voltage_pu[0], flow.voltage_pu[row])
+        for own, in_batch in zip(alone, flow, strict=True):
+            np.testing.assert_array_equal(own[0], in_batch[row])
     gradient = solver.adjoint(flow, online, Seeds.zeros(flow)._replace(droop_kw=np.ones(COUNT)))
     assert np.isfinite(gradient).all()
     assert not gradient.kw[[3, 5]].any()
+    seeds = Seeds.zeros(alone)._replace(droop_kw=np.ones(1))
+    np.testing.assert_array_equal(solver.adjoint(alone, online[-1:], seeds).kw[0], gradient.kw[-1])

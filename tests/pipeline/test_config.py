@@ -102,7 +102,7 @@ def test_yaml_beyond_the_limits_is_refused_for_that(tmp_path, text, message):
 @pytest.mark.parametrize(
     ("argument", "message"),
     [
-        ("+feeder=142", "no such feeder. Choose from 141, 141_priority, 33, 36"),
+        ("+feeder=142", "no such feeder. Choose from 123, 141, 141_priority, 33, 36"),
         ("feeder=nowhere.yaml", "nowhere.yaml: No such file"),
         ("alog=cpo", "alog: unknown key. Did you mean algo?"),
         ("algo.gama=0.9", "algo.gama: unknown key. Did you mean gamma?"),

@@ -107,8 +107,8 @@ class _Limits(NamedTuple):
 @lru_cache(maxsize=1)
 def _network_limits(spaces: Spaces) -> _Limits:
     feeder, rules = spaces.feeder, spaces.feeder.rules
-    buses, droop = np.arange(len(feeder.network.buses)), np.arange(len(feeder.droop.units))
-    lines = np.arange(np.isfinite(feeder.network.current_limit_kva).sum())
+    buses, droop = np.arange(len(feeder.balanced_network.buses)), np.arange(len(feeder.droop.units))
+    lines = np.arange(np.isfinite(feeder.balanced_network.current_limit_kva).sum())
     q_max = feeder.turbines.q_max_kvar[feeder.droop.units]
     q_columns = len(buses) + len(lines) + droop
     v_min, v_max, ones = rules.v_min_pu**2, rules.v_max_pu**2, np.ones(len(buses))

@@ -1,0 +1,1 @@
+"""OpenDSS circuits: a screened script, compiled by the engine in a child process."""

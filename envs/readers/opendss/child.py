@@ -1,0 +1,65 @@
+"""The child process: compiles the circuit that its argument names, in its working folder."""
+
+import json
+import os
+import resource
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from envs.errors import InputError
+from envs.readers.opendss.process import MAX_MEMORY_BYTES, MAX_SECONDS, PLACE, RESULT
+
+
+def main(master: Path) -> None:
+    """Write the circuit, or the error that it holds, to `RESULT`."""
+    limits = {
+        resource.RLIMIT_AS: MAX_MEMORY_BYTES,
+        resource.RLIMIT_FSIZE: MAX_MEMORY_BYTES,
+        resource.RLIMIT_CPU: 2 * MAX_SECONDS,  # in case the parent is gone
+        resource.RLIMIT_CORE: 0,
+    }
+    for kind, most in limits.items():
+        with suppress(ValueError, OSError):  # a lower limit holds already
+            resource.setrlimit(kind, (most, most))
+    Path(RESULT).write_text(json.dumps(_compile(master)))
+
+
+def _compile(master: Path) -> dict[str, Any]:
+    sys.modules["pandas"] = None  # type: ignore[assignment]  # optional, and most of the start-up
+    from dss import DSSException
+    from opendssdirect import dss as engine
+
+    from envs.readers.opendss.extraction import extract
+    from envs.readers.opendss.script import PlacedError, Script, engine_message
+
+    for flag in ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms"):
+        getattr(engine.Basic, flag)(False)
+    place = os.open(PLACE, os.O_WRONLY | os.O_CREAT)
+
+    def announce(where: str) -> None:
+        os.pwrite(place, os.fsencode(where) + b"\n", 0)
+
+    script = Script(engine, announce)
+    try:
+        script.run(master)
+        announce(str(master))
+        circuit = extract(engine, script)
+    except PlacedError as error:
+        return {"error": str(error)}
+    except InputError as error:
+        return {"error": f"{master}: {str(error).removeprefix(f'{master}: ')}"}
+    except DSSException as error:
+        return {"error": f"{master}: {engine_message(error)}"}
+    return circuit | {
+        "files": list(map(str, script.files)),
+        "coordinates": script.coordinates,
+        "skipped": list(script.skipped),
+        "left_out": list(script.left_out),
+        "notes": script.notes,
+    }
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

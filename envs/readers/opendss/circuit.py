@@ -1,0 +1,256 @@
+"""An OpenDSS circuit as arrays in p.u.: its network, sources, loads and units."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
+
+from envs.arrays import Array, Indices, Phasors
+from envs.errors import InputError
+from envs.grid.phase_network import GROUND, LEAK_KVA, PhaseNetwork
+from envs.readers.networks.own_units import OwnUnit, generator_kind
+from envs.readers.opendss.matrices import admittance_matrix, rated_conductors, source_currents
+from envs.readers.opendss.process import compile_circuit
+from envs.readers.text import listing
+
+LIKELY_PU = 0.7, 1.4  # for a load's voltage at no load; outside it, the base is not the bus's
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """The part of a circuit that its sources feed, with a connection point per load and unit."""
+
+    frequency_hz: float
+    as_solved: PhaseNetwork  # with the taps and capacitors that the engine's own solve leaves
+    neutral: PhaseNetwork  # the same, with the regulators at neutral
+    names: tuple[str, ...]  # of the points: a load's own, or a unit's with its class
+    kva: Phasors  # that each draws in the base case
+    units: dict[int, OwnUnit]  # by point
+    island: Indices  # a number for each node, which those that are joined share
+    source_admittance: csr_array  # the sources' Norton equivalent at the nodes
+    source_current: Phasors
+    engine_voltage: Phasors | None  # the engine's base case, if it has one at constant power
+
+
+_read: dict[Path, tuple[dict[Path, tuple[int, ...]], Circuit]] = {}
+
+
+def read_circuit(master: Path) -> Circuit:
+    """Read a master file or a run script. The engine runs again only if a file has changed."""
+    key = master.resolve()
+    if key not in _read or any(_stamp(path) != stamp for path, stamp in _read[key][0].items()):
+        found = compile_circuit(master)
+        stamps = {Path(name): _stamp(Path(name)) for name in found["files"]}
+        _read[key] = stamps, _circuit(master, found)
+    return _read[key][1]
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    status = path.stat() if path.exists() else None
+    return (status.st_ctime_ns, status.st_size) if status else ()
+
+
+def _circuit(master: Path, found: dict[str, Any]) -> Circuit:
+    loads = [load for load in found["loads"] if any(load["kva"]) or load["name"] in found["units"]]
+    names = tuple(found["units"].get(x["name"], {"label": x["name"]})["label"] for x in loads)
+    whole = _layout(found, loads)
+    volts = 1000 / np.sqrt(3) * np.where(whole.base_kv > 0, whole.base_kv, 1)[whole.node_bus]
+    solved = _with_elements(master, whole, found["elements"], loads, volts)
+    source_admittance = admittance_matrix(found["sources"], volts)
+    island = _islands(solved.admittance, found["sources"])
+    fed = np.isin(island, island[[n for s in found["sources"] for n in s["nodes"] if n != GROUND]])
+    notes = _notes(found) + _refuse_unfed_loads(master, whole, names, fed)
+    if baseless := [
+        whole.bus_names[b]
+        for b in np.unique(whole.node_bus[fed & (whole.base_kv[whole.node_bus] <= 0)])
+    ]:
+        raise InputError(f"{master}: no voltage base at bus {listing(baseless)}.")
+    if found["voltage"] is None and "OpenDSS says" in (found["failure"] or ""):
+        raise InputError(f"{master}: {found['failure']}")
+
+    source_admittance, nodes = source_admittance[fed][:, fed], int(fed.sum())
+    current = source_currents(found["sources"], volts)[fed]
+    source_pu = np.mean([source["pu"] for source in found["sources"]])
+
+    def finished(network: PhaseNetwork) -> PhaseNetwork:
+        part = network.restricted(fed)
+        matrix = part.admittance + source_admittance + LEAK_KVA * eye_array(nodes)
+        no_load = spsolve(matrix.tocsc(), current) / source_pu
+        return replace(part, no_load=no_load, notes=tuple(notes))
+
+    at_neutral = found["elements"] | found["neutral_regulators"]
+    neutral = finished(_with_elements(master, whole, at_neutral, loads, volts))
+    _refuse_unlikely_voltages(master, neutral, names)
+    kva = np.array([complex(*load["kva"]) for load in loads], complex)
+    voltage = found["voltage"] and (np.array(found["voltage"]).view(complex) / volts)[fed]
+    return Circuit(
+        frequency_hz=found["frequency_hz"],
+        as_solved=finished(solved),
+        neutral=neutral,
+        names=names,
+        kva=kva,
+        units={
+            point: _own_unit(names[point], whole.buses[point], kva[point], figures)
+            for point, load in enumerate(loads)
+            if (figures := found["units"].get(load["name"], {})) or kva[point].real < 0
+        },
+        island=island[fed],
+        source_admittance=source_admittance,
+        source_current=current,
+        engine_voltage=voltage,
+    )
+
+
+def _layout(found: dict[str, Any], loads: list[dict[str, Any]]) -> PhaseNetwork:
+    """Return the buses, nodes and connection points, with nothing between them yet."""
+    index = {name: bus for bus, name in enumerate(found["buses"])}
+    split = [name.rpartition(".") for name in found["nodes"]]
+    labels = []
+    for load in loads:
+        nodes = list(dict.fromkeys(n for pair in load["pairs"] for n in pair if n != GROUND))
+        phases = [split[n][2] for n in nodes if int(split[n][2]) <= 3]
+        bus = split[nodes[0]][0] if nodes else ""
+        labels.append(bus if len(phases) == 3 else ".".join([bus, *phases]))
+    terminals = [(point, *pair) for point, load in enumerate(loads) for pair in load["pairs"]]
+    coordinates = np.array([found["coordinates"].get(bus, [np.nan] * 2) for bus in index], float)
+    return PhaseNetwork(
+        bus_names=tuple(index),
+        base_kv=np.round(np.sqrt(3) * np.array(found["base_kv"]), 12),
+        coordinates=np.where(np.isfinite(coordinates).all(axis=1)[:, None], coordinates, np.nan),
+        branches=np.empty((0, 2), np.int64),
+        node_bus=np.array([index[bus] for bus, _, _ in split]),
+        node_phase=np.array([int(phase) for _, _, phase in split]),
+        admittance=csr_array((len(split), len(split))),
+        no_load=np.zeros(len(split), complex),
+        conductors=(),
+        loading=csr_array((0, len(split))),
+        buses=tuple(labels),
+        terminals=np.array(terminals, np.int64).reshape(-1, 3),
+    )
+
+
+def _with_elements(
+    master: Path,
+    network: PhaseNetwork,
+    elements: dict[str, dict[str, Any]],
+    loads: list[dict[str, Any]],
+    volts: Array,
+) -> PhaseNetwork:
+    groundings = []
+    for load in loads:
+        if load["neutral_ohms"]:
+            siemens = 1 / (complex(*load["neutral_ohms"]) or 1e-6)
+            node = load["pairs"][0][1]
+            groundings.append({"nodes": [node], "admittance": [siemens.real, siemens.imag]})
+    admittance = admittance_matrix([*elements.values(), *groundings], volts)
+    if not np.isfinite(admittance.data).all():
+        broken = [name for name, e in elements.items() if not np.isfinite(e["admittance"]).all()]
+        raise InputError(
+            f"{master}: {listing(broken)} has no finite admittance. Check its figures."
+        )
+    skew = abs(admittance - admittance.T) - 1e-6 * abs(admittance)
+    if skew.max() > 1e-6:
+        node = network.node_names[skew.max(axis=1).argmax()]
+        raise InputError(
+            f"{master}: an element at {node} has another impedance in the negative sequence than "
+            "in the positive, which is not modelled. Remove its Z2."
+        )
+    joined = admittance.tocoo()
+    ends = np.unique(network.node_bus[np.column_stack([joined.row, joined.col])], axis=0)
+    conductors, loading = rated_conductors(elements, volts, network.node_phase)
+    return replace(
+        network,
+        branches=ends[ends[:, 0] < ends[:, 1]],
+        admittance=(admittance + admittance.T) / 2,
+        conductors=conductors,
+        loading=loading,
+    )
+
+
+def _islands(admittance: csr_array, sources: list[dict[str, Any]]) -> Indices:
+    links = [
+        (max(source["nodes"]), node)
+        for source in sources
+        for node in source["nodes"]
+        if node != GROUND
+    ]
+    ends = tuple(np.array(links, np.int64).reshape(-1, 2).T)
+    graph = abs(admittance) + csr_array((np.ones(len(links)), ends), shape=admittance.shape)
+    return np.asarray(connected_components(graph, directed=False)[1], np.int64)
+
+
+def _refuse_unfed_loads(
+    master: Path, network: PhaseNetwork, names: tuple[str, ...], fed: Any
+) -> list[str]:
+    """Raise if a load or a unit is where no source reaches. Return a note of other such buses."""
+    point, ends = network.terminals[:, 0], network.terminals[:, 1:]
+    if shorted := [names[p] for p in np.unique(point[ends[:, 0] == ends[:, 1]])]:
+        raise InputError(f"{master}: both terminals of {listing(shorted)} are on one node.")
+    dead = ~np.append(fed, True)[ends]
+    if dead.any():
+        nodes = [network.node_names[node] for node in np.unique(ends[dead])]
+        cut_off = [names[p] for p in np.unique(point[dead.any(axis=1)])]
+        raise InputError(
+            f"{master}: no source feeds {listing(nodes)}, with the load {listing(cut_off)}. "
+            "Connect that part, close its switch, or `Disable` its loads."
+        )
+    buses = np.setdiff1d(network.node_bus, network.node_bus[fed])
+    unfed = [network.bus_names[bus] for bus in buses]
+    return [f"Left out, as no source feeds it: bus {listing(unfed)}."] if unfed else []
+
+
+def _refuse_unlikely_voltages(master: Path, network: PhaseNetwork, names: tuple[str, ...]) -> None:
+    size = np.abs(network.across(network.no_load))
+    for pair in np.flatnonzero(~((size > LIKELY_PU[0]) & (size < LIKELY_PU[1])))[:1]:
+        point = network.pair_shares[[pair]].indices[0]
+        base_kv = network.base_kv[network.point_bus[point]]
+        raise InputError(
+            f"{master}: at no load, {names[point]} at bus {network.buses[point]} has "
+            f"{size[pair]:.2f} p.u. of its voltage base of {base_kv:.4g} kV. Either no source "
+            "feeds its phase, or `Set VoltageBases` lacks its line-to-line voltage."
+        )
+
+
+def _own_unit(label: str, bus: str, kva: complex, figures: dict[str, Any]) -> OwnUnit:
+    match figures.get("kind"):
+        case "generator":
+            kind = generator_kind(label.partition(".")[2], "turbines")
+            return OwnUnit(label, bus, kind, kva, figures["kW"], abs(figures["maxkvar"]))
+        case "pvsystem":
+            kw = min(figures["Pmpp"], figures["kVA"])
+            return OwnUnit(label, bus, "renewables", kva, kw, figures["kvarMax"])
+        case "storage":
+            kwh, ratings = figures["kWhrated"], (figures["kWrated"], figures["kvarMax"])
+            energies = kwh * figures["%reserve"] / 100, kwh, figures["%stored"] / 100
+            return OwnUnit(label, bus, "storage", kva, *ratings, *energies)
+    return OwnUnit(f"the negative load {label}", bus, "renewables", kva, -kva.real, abs(kva.imag))
+
+
+def _notes(found: dict[str, Any]) -> list[str]:
+    notes = list(found["notes"])
+    if found["skipped"]:
+        notes.append(
+            f"Not run, as they only report or go beyond a snapshot: {listing(found['skipped'])}."
+        )
+    if found["left_out"]:
+        notes.append(f"Left out, as their class is not modelled: {listing(found['left_out'])}.")
+    if found["varying_loads"]:
+        notes.append(
+            f"Taken as constant power: {found['varying_loads']:,} loads that vary with the voltage."
+        )
+    if found["failure"]:
+        notes.append(f"The circuit's own base case did not settle. {found['failure']}")
+    if len(found["sources"]) > 1:
+        sources = [f"vsource.{source['name']}" for source in found["sources"]]
+        notes.append(f"In the island every source is off: {listing(sources)}.")
+    branches = [e for name, e in found["elements"].items() if not name.startswith("capacitor.")]
+    if unrated := sum(element["amperes"] <= 0 for element in branches):
+        notes.append(
+            f"No current limit, as the file states no NormAmps or NormHkVA: {unrated:,} of "
+            f"{len(branches):,} lines and transformers."
+        )
+    return notes

@@ -1,0 +1,176 @@
+"""What the engine holds after a script, as JSON values in volts, amperes and siemens.
+
+Nodes are numbered as the engine's, less one, so that the ground is -1.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from dss import DSSException
+
+from envs.arrays import Phasors
+from envs.errors import InputError
+from envs.readers.opendss.script import Script, engine_message
+from envs.readers.text import too_large
+
+MAX_NODES = 100_000
+WHOLE_MATRIX = 2
+NO_BASES = (
+    "the circuit has no voltage bases. After its last element, add `Set VoltageBases=[...]` with "
+    "each line-to-line voltage in kV, and `CalcVoltageBases`."
+)
+UNIT_FIGURES = {
+    "generator": ("kW", "maxkvar"),
+    "pvsystem": ("Pmpp", "kVA", "kvarMax"),
+    "storage": ("kWrated", "kvarMax", "kWhrated", "%reserve", "%stored"),
+}
+
+
+def extract(engine: Any, script: Script) -> dict[str, Any]:
+    """Solve the base case, first as the file has it and then with constant-power loads."""
+    if not engine.Basic.NumCircuits():
+        raise InputError("it defines no circuit. Give the master file, which has `New Circuit`.")
+    if not script.states_bases:
+        raise InputError(NO_BASES)
+    engine("makebuslist")
+    if engine.Circuit.NumNodes() > MAX_NODES:
+        raise too_large("the circuit is", f"{MAX_NODES:,} nodes")
+    if not all(_base_kv(engine)):
+        engine("calcvoltagebases")
+    failure = _solve(engine, "maxiterations=100 maxcontroliter=100")
+    _solve(engine, "controlmode=off tolerance=1e-10 maxiterations=500")
+    units = _replace_units(engine)
+    varying = sum(engine.Loads.Model() != 1 for _ in _each(engine.Loads))
+    engine("batchedit load..* model=1 vminpu=0 vlowpu=0 vmaxpu=1e6")
+    unsolved = _solve(engine, "controlmode=off")
+    voltage = np.array(engine.Circuit.YNodeVArray())
+    return {
+        "failure": failure,
+        "voltage": None if unsolved or not np.isfinite(voltage).all() else voltage.tolist(),
+        "frequency_hz": engine.Solution.Frequency(),
+        "buses": engine.Circuit.AllBusNames(),
+        "base_kv": _base_kv(engine),
+        "nodes": [name.lower() for name in engine.Circuit.YNodeOrder()],
+        "loads": list(_loads(engine)),
+        "varying_loads": varying,
+        "units": units,
+        "sources": list(_sources(engine)),
+        "elements": dict(_elements(engine, script.rated)),
+        "neutral_regulators": dict(_neutral_regulators(engine, script.rated)),
+    }
+
+
+def _solve(engine: Any, options: str) -> str | None:
+    """Solve, and return what went wrong."""
+    try:
+        engine(f"set {options}")
+        engine("solve")
+    except DSSException as error:
+        return engine_message(error)
+    return None if engine.Solution.Converged() else "OpenDSS finds no solution of it."
+
+
+def _each(collection: Any) -> Iterator[None]:
+    """Make each enabled member the active element in turn."""
+    more = collection.First()
+    while more:
+        yield
+        more = collection.Next()
+
+
+def _base_kv(engine: Any) -> list[float]:
+    """Return each bus's base from line to neutral."""
+    bases = []
+    for bus in range(engine.Circuit.NumBuses()):
+        engine.Circuit.SetActiveBusi(bus)
+        bases.append(engine.Bus.kVBase())
+    return bases
+
+
+def _nodes(engine: Any) -> list[int]:
+    return [int(node) - 1 for node in engine.CktElement.NodeRef()]
+
+
+def _replace_units(engine: Any) -> dict[str, dict[str, Any]]:
+    """Put a constant-power load in each unit's place, and return the units by those loads."""
+    units, value = dict[str, dict[str, Any]](), engine.Properties.Value
+    for name in engine.Circuit.AllElementNames():
+        kind = name.lower().partition(".")[0]
+        if kind not in UNIT_FIGURES:
+            continue
+        engine.Circuit.SetActiveElement(name)
+        if engine.CktElement.Enabled():
+            kw, kvar = np.nan_to_num(engine.CktElement.TotalPowers()[:2]).round(6)
+            place = " ".join(f'{key}="{value(key)}"' for key in ("phases", "bus1", "conn", "kV"))
+            load = f"relight_unit_{len(units)}"
+            units[load] = {"label": name.lower(), "kind": kind}
+            units[load] |= {key: float(value(key)) for key in UNIT_FIGURES[kind]}
+            engine.CktElement.Enabled(False)
+            engine(f"new load.{load} {place} kw={kw} kvar={kvar} status=fixed")
+    return units
+
+
+def _loads(engine: Any) -> Iterator[dict[str, Any]]:
+    loads, multiplier = engine.Loads, engine.Solution.LoadMult()
+    for _ in _each(loads):
+        nodes, phases, delta = _nodes(engine), loads.Phases(), loads.IsDelta()
+        ends = [(k + 1) % len(nodes) if delta else phases for k in range(phases)]
+        scale = multiplier if loads.Status() == 0 else 1.0
+        grounded = not delta and nodes[-1] >= 0 and loads.Rneut() >= 0
+        yield {
+            "name": loads.Name(),
+            "pairs": [[nodes[k], nodes[end]] for k, end in enumerate(ends)],
+            "kva": [scale * loads.kW(), scale * loads.kvar()],
+            "neutral_ohms": [loads.Rneut(), loads.Xneut()] if grounded else None,
+        }
+
+
+def _sources(engine: Any) -> Iterator[dict[str, Any]]:
+    sources = engine.Vsources
+    for _ in _each(sources):
+        phases, sequence = sources.Phases(), engine.Properties.Value("sequence").lower()[0]
+        volts = 1000 * sources.BasekV() / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
+        turn = {"p": -1, "n": 1, "z": 0}[sequence] * 360 / phases * np.arange(phases)
+        emf: Phasors = sources.PU() * volts * np.exp(1j * np.radians(sources.AngleDeg() + turn))
+        yield {
+            "name": sources.Name(),
+            "pu": sources.PU(),
+            "emf": emf.view(float).tolist(),
+            "nodes": _nodes(engine),
+            "admittance": list(engine.CktElement.YPrim()),
+        }
+
+
+def _element(engine: Any, rated: set[str]) -> tuple[str, dict[str, Any]]:
+    element = engine.CktElement
+    name, amperes = element.Name().lower(), 0.0
+    if name in rated and not name.startswith("capacitor."):
+        amperes = element.NormalAmps()
+    return name, {
+        "nodes": _nodes(engine),
+        "phases": element.NumPhases(),
+        "admittance": list(element.YPrim()),
+        "amperes": amperes,
+    }
+
+
+def _elements(engine: Any, rated: set[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    for _ in _each(engine.PDElements):
+        yield _element(engine, rated)
+
+
+def _neutral_regulators(engine: Any, rated: set[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Move every regulator to its neutral tap, and yield the transformers that this changes."""
+    moved, controls, transformers = [], engine.RegControls, set(engine.Transformers.AllNames())
+    for name in controls.AllNames() if controls.Count() else ():
+        controls.Name(name)
+        transformer, winding = controls.Transformer(), controls.TapWinding()
+        kind = "transformer" if transformer.lower() in transformers else "autotrans"
+        moved.append(f"{kind}.{transformer}")
+        engine(f'edit "{moved[-1]}" wdg={winding} tap=1')
+    engine.Solution.BuildYMatrix(WHOLE_MATRIX, False)
+    for name in moved:
+        engine.Circuit.SetActiveElement(name)
+        if engine.CktElement.Enabled():
+            yield _element(engine, rated)

@@ -1,0 +1,77 @@
+"""The controllers, the filter and the runtime on an unbalanced island."""
+
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+
+from envs.simulation.plant import VIOLATION_KINDS, local_plant
+from envs.simulation.rollout import rollout
+from envs.simulation.signals import Decision
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.learning.cpo.learner import CpoLearner
+from solvers.learning.cpo.settings import CpoSettings
+from solvers.learning.learner import Training
+from solvers.policies.decoded_policy import untrained
+from solvers.policies.policy import save_policy
+from solvers.safety import with_safety_filter
+from tests.circuits import build, island_values
+from tests.feeders import make_source
+
+WITHOUT_OPENDSS = """
+import sys
+sys.modules["opendssdirect"] = sys.modules["dss"] = None
+from solvers.runtime import Runtime
+runtime = Runtime.load(sys.argv[1])
+weather = {"available_kw": {"res_farm.3": 10}, "forecast_kw": {"res_farm.3": [10] * 4}}
+decision = runtime.decide(**runtime.initial_state(), **weather)
+print(decision.safe, decision.pickup["clinic"] > 0.2)
+"""
+
+
+@cache
+def village():
+    """Its units could carry all the load, if that were balanced."""
+    values = island_values("village", 900) | {"unbalance_max": 0.012, "priorities": {"clinic": 3}}
+    values["turbines"][0]["q_max_kvar"], values["storage"][0]["q_max_kvar"] = 200, 120
+    plant = local_plant(build(values))
+    return plant, make_source(plant).draw("validation", 2, 0)
+
+
+def broken(trajectory):
+    return {
+        k
+        for k, n in zip(VIOLATION_KINDS, trajectory.episodes().violations.T, strict=True)
+        if n.any()
+    }
+
+
+def test_the_filter_clears_the_violations_of_a_controller_that_ignores_phases():
+    plant, days = village()
+    careful = untrained(plant)
+
+    def eager(observation):
+        command = careful(observation).command
+        return Decision(command._replace(pickup=np.ones_like(command.pickup)))
+
+    assert broken(rollout(plant, eager, days)) >= {"unbalance", "phase_current"}
+    assert not broken(rollout(plant, with_safety_filter(eager, plant), days))
+
+
+def test_greedy_and_the_decoder_keep_the_limits_of_each_phase():
+    plant, days = village()
+    for controller in (baseline_controller("greedy", plant, BaselineSettings()), untrained(plant)):
+        trajectory = rollout(plant, controller, days)
+        assert not broken(trajectory)
+        assert trajectory.applied.pickup.mean() > 0.3
+
+
+def test_a_trained_policy_runs_without_opendss(tmp_path):
+    plant, _ = village()
+    training = Training(plant, make_source(plant), 0)
+    learner = CpoLearner(CpoSettings(plans=0, episodes=8), training)
+    assert {"unbalance", "phase_current"} <= {key.split("/")[-1] for key in learner.iterate()}
+    save_policy(learner.policy(), tmp_path)
+    command = [sys.executable, "-c", WITHOUT_OPENDSS, tmp_path]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "True True\n"
