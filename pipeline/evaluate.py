@@ -4,6 +4,7 @@ usage: python -m pipeline.evaluate [key=value ...]
 
   +feeder=141            36, 141, 141_priority, 33, solar_island, weak_diesel or FILE.yaml
   scenario=uncertain     perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
+                         also scenario.start_hour=18 (or any) and scenario.demand_error=0.1
   controllers=[A,B]      of policy, untrained, greedy, mpc, mpc_budget, mpc_full
                          (default: policy if one is given, untrained, greedy)
   policy=DIR             a folder written by pipeline.pull; without +feeder=, its feeder is used
@@ -19,6 +20,7 @@ example
 
 from pipeline.cli import command  # isort: skip
 
+import sys
 from pathlib import Path
 from typing import Literal
 
@@ -48,23 +50,34 @@ def main(config: EvaluateConfig) -> int:
     """Run the controllers. Ray starts only for bounds and baselines that are not stored yet."""
     from envs.scenarios.source import build_source
     from pipeline.checking.problem import read_source
+    from solvers.conditions import Conditions
     from solvers.policies.policy import check_feeder, load_policy
 
     names: list[str] = list(dict.fromkeys(config.controllers or ()))
     names = names or ["policy"] * bool(config.policy) + ["untrained", "greedy"]
     names_a_feeder = any(key.lstrip("~").partition(".")[0] == "feeder" for key in config.given)
-    if config.policy is None or names_a_feeder:
+    policies, trained = {}, Conditions()
+    if config.policy is None:
+        if "policy" in names:
+            raise InputError("controllers: `policy` needs policy=DIR, a folder from pipeline.pull.")
         source = read_source(config)
     else:
-        feeder = load_policy(config.policy).feeder
-        config = _with_scenario_of(feeder.name, config)
+        policy = load_policy(config.policy)
+        feeder = read_source(config).feeder if names_a_feeder else policy.feeder
+        if not names_a_feeder:
+            config = _with_scenario_of(feeder.name, config)
+        if "policy" in names:
+            check_feeder(policy, feeder, config.policy)
+            policies["policy"], trained = policy, Conditions.of(feeder, policy.origin)
+            if config.scenario.profile_hour is None and "scenario" in policy.origin:
+                scenario = config.scenario.model_copy(update={"profile_hour": trained.profile_hour})
+                config = config.model_copy(update={"scenario": scenario})
         source = build_source(feeder, config.scenario)
-    policies = {}
-    if "policy" in names:
-        if config.policy is None:
-            raise InputError("controllers: `policy` needs policy=DIR, a folder from pipeline.pull.")
-        policies["policy"] = load_policy(config.policy)
-        check_feeder(policies["policy"], source.feeder, config.policy)
+    scenarios = source.draw("test", config.episodes, config.seed)
+    met = Conditions.survey(source.feeder, config.scenario, scenarios)
+    warnings = trained.warnings(source.feeder, met)
+    for line in [*(f"Note: {n}" for n in source.notes), *(f"Warning: {w}" for w in warnings)]:
+        print(line, file=sys.stderr, flush=True)
     out = Path(config.out)
     out.mkdir(parents=True, exist_ok=True)
 
@@ -77,7 +90,6 @@ def main(config: EvaluateConfig) -> int:
     from pipeline.report import render
     from pipeline.storage.store import Store
 
-    scenarios = source.draw("test", config.episodes, config.seed)
     weeks = source.weeks("test", config.episodes, config.seed)
     store = Store(config.cluster.storage)
     with Progress() as progress, Tasks(config.cluster, store, progress) as tasks:
@@ -94,7 +106,8 @@ def main(config: EvaluateConfig) -> int:
         comparison = baseline_runs.compare(names, policies)
     title = f"Feeder {source.feeder.name}, scenario {config.scenario.name}"
     write_tables(comparison, out)
-    write_atomically(out / "report.html", render(comparison, title=title).html)
+    report = render(comparison, title=title, warning=" ".join(warnings))
+    write_atomically(out / "report.html", report.html)
     print(terminal.comparison_table(comparison, title))
     print(f"\nThe tables and report.html are in {out}")
     return 1 if comparison.failures else 0

@@ -20,6 +20,7 @@ from solvers.learning.gym_env import (
     RestorationEnv,
     RestorationVectorEnv,
 )
+from solvers.paper_scope import check_paper_scope
 from solvers.policies.decoder import Decoder
 from solvers.policies.version_1.decode import Decoder as FirstDecoder
 
@@ -55,7 +56,12 @@ def make_vector_env(
     arguments = [overrides] if isinstance(overrides, str) else overrides
     groups = [f"feeder={feeder}"] + ([] if scenario is None else [f"scenario={scenario}"])
     config = Config.parse(compose([*groups, *arguments], Config))
-    source = build_source(build_feeder(config.feeder), config.scenario)
+    settings = config.scenario
+    if version == 0 and settings.profile_hour is None:  # its features know no clock
+        settings = settings.model_copy(update={"profile_hour": "start"})
+    source = build_source(build_feeder(config.feeder), settings)
+    if version == 0:
+        check_paper_scope(source, "Relight-v0", "Relight-v1")
     decoder = DECODERS[version](local_plant(source.feeder))
     return RestorationVectorEnv(decoder, source, **checked.model_dump())
 

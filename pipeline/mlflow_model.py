@@ -1,5 +1,6 @@
 """A policy as an MLflow model: its folder as data, and this module as the loader."""
 
+import math
 import tempfile
 from dataclasses import asdict
 from importlib.metadata import version
@@ -12,13 +13,14 @@ from mlflow.models import ModelSignature
 from mlflow.types.schema import AnyType, Array, ColSpec, DataType, Map, Schema
 
 from envs.errors import InputError
-from solvers.measurements import trained_output_kw
+from solvers.measurements.reader import trained_output_kw
 from solvers.policies.policy import Policy, save_policy
 from solvers.runtime import Runtime
 
 DISTRIBUTION = "relight-microgrid"
 POLICY_FOLDER = "data/policy"  # inside the model's folder
 BY_DEVICE = ("fuel", "turbine_kw", "energy_kwh", "pickup", "available_kw", "forecast_kw")
+OPTIONAL = ("demand_kw", "demand_forecast_kw", "start_hour")
 
 # MLflow would refuse 0 where a map holds doubles, and JSON writers drop the ".0". So the maps
 # take any value, and the runtime checks them, with messages that name the device.
@@ -29,6 +31,7 @@ SIGNATURE = ModelSignature(
             *(ColSpec(Map(AnyType()), key) for key in BY_DEVICE),
             # Required, because MLflow drops unknown keys: a misspelt one would hide an outage.
             ColSpec(Array(DataType.string), "tripped"),
+            *(ColSpec(AnyType(), key, required=False) for key in OPTIONAL),
         ]
     ),
     outputs=Schema(
@@ -64,10 +67,16 @@ def _input_example(policy: Policy) -> dict[str, Any]:
     res, steps = policy.feeder.renewables, policy.feeder.rules.steps
     middle_kw = trained_output_kw(policy).mean(axis=1).round(3)
     output_kw = dict(zip(res.names, middle_kw.tolist(), strict=True))
+    loads, demand = policy.feeder.loads, dict[str, Any]()
+    if policy.origin.get("demand_error"):
+        demand["demand_kw"] = dict(zip(loads.names, loads.demand_kw[0].tolist(), strict=True))
+    if policy.origin.get("start_hour") == "any" and policy.origin["profile_hour"] != "start":
+        demand["start_hour"] = policy.origin["profile_hour"]
     return Runtime(policy).initial_state() | {
         "available_kw": output_kw,
         "forecast_kw": {name: [kw] * steps for name, kw in output_kw.items()},
         "tripped": [],
+        **demand,
     }
 
 
@@ -80,10 +89,19 @@ class ServedRuntime:
     def predict(self, model_input: Any, params: Any = None) -> list[dict[str, Any]]:
         """Decide each row of the data frame that MLflow makes of a request."""
         try:
-            return [asdict(self._runtime.decide(**row)) for row in model_input.to_dict("records")]
+            rows = map(_as_sent, model_input.to_dict("records"))
+            return [asdict(self._runtime.decide(**row)) for row in rows]
         except InputError as error:
             # The server answers this with status 400 and the message. Others lose their message.
             raise MlflowException.invalid_parameter_value(str(error)) from None
+
+
+def _as_sent(row: dict[str, Any]) -> dict[str, Any]:
+    """A data frame puts NaN where a row lacks a key, and makes that column's integers floats."""
+    for key in OPTIONAL:
+        if isinstance(value := row.get(key), float):
+            row[key] = None if math.isnan(value) else int(value) if value.is_integer() else value
+    return row
 
 
 def _load_pyfunc(data_path: str) -> ServedRuntime:

@@ -11,7 +11,7 @@ from envs.grid.feeder import Feeder
 from envs.simulation.limits import advance, saturate
 from envs.simulation.plant import local_plant
 from envs.simulation.signals import State, initial_state
-from solvers.measurements import MeasurementReader
+from solvers.measurements.reader import MeasurementReader
 from solvers.policies.policy import Policy, load_policy
 from solvers.safety.check import check
 from solvers.safety.repair import make_safe
@@ -29,7 +29,7 @@ class SetPoints:
     """One step's decision, in plain Python values. Generation is positive."""
 
     pickup: dict[str, float]  # the part of each load to serve, from 0 to 1
-    p_kw: dict[str, float]  # by unit; a droop unit's is what to expect of it, not an order
+    p_kw: dict[str, float]  # by unit; with fixed set-points, a droop unit's is only what to expect
     q_kvar: dict[str, float]
     safe: bool  # the feeder's exact model follows these set-points within every limit
     filtered: bool  # the safety filter changed the policy's command
@@ -68,6 +68,9 @@ class Runtime:
         available_kw: Mapping[str, float],
         forecast_kw: Mapping[str, Sequence[float]],
         tripped: Collection[str] = (),
+        demand_kw: Mapping[str, float] | None = None,
+        demand_forecast_kw: Mapping[str, Sequence[float]] | None = None,
+        start_hour: int | None = None,
     ) -> SetPoints:
         """Return the set-points for one step; raise `InputError` for an impossible input.
 
@@ -80,9 +83,14 @@ class Runtime:
             available_kw: The output that each renewable unit can give now.
             forecast_kw: Each renewable unit's forecast, from this step to at least the last.
             tripped: The units that are out of service.
+            demand_kw: What loads would draw now if served in full. Any other meets its forecast.
+            demand_forecast_kw: Loads' forecasts, like `forecast_kw`. Any other follows the
+                feeder's load profile.
+            start_hour: The hour of the day at the black start, which places that profile.
         """
         readings = (fuel, turbine_kw, energy_kwh, pickup, available_kw)
-        observation, unusual = self._read(step, readings, forecast_kw, tripped)
+        demand = (demand_kw, demand_forecast_kw, start_hour)
+        observation, unusual = self._read(step, readings, forecast_kw, tripped, demand)
         for message in unusual:
             warnings.warn(message, UnusualInputWarning, stacklevel=2)
 

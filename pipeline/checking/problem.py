@@ -1,7 +1,7 @@
 """What a sweep works on, read and checked before Ray starts."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from envs.errors import InputError
@@ -13,6 +13,8 @@ from pipeline.checking.base_case import peak_demand, solve_base_case
 from pipeline.config.schema import Config
 from pipeline.config.search import Overrides, Search, corners, trial_config
 from pipeline.config.sweep_config import SweepConfig
+from solvers.conditions import Conditions
+from solvers.paper_scope import check_paper_scope
 from solvers.policies.policy import WEIGHTS, Policy, check_feeder, load_policy, policy_files
 
 SURVEY_EPISODES = 512
@@ -40,6 +42,7 @@ class Problem:
     source: ScenarioSource
     search: Search
     start: Policy | None
+    _origins: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def inputs(self) -> dict[str, Any]:
         """Return what the config alone does not show, and a resumed sweep must find unchanged."""
@@ -57,20 +60,16 @@ class Problem:
             "the digest of warm_start": self.start and _digest(policy_files(self.start)[WEIGHTS]),
         }
 
-    def origin(self) -> dict[str, Any]:
-        """Return what a policy's card says of its training scenarios; the runtime reads it too."""
-        offered_kw = self.source.draw("train", SURVEY_EPISODES, 0).actual_kw
-        ranges = zip(offered_kw.min(axis=(0, 1)), offered_kw.max(axis=(0, 1)), strict=True)
-        return {
-            "scenario": self.config.scenario.name,
-            "outages": bool(self.config.scenario.outages),
-            "renewables_kw": {
-                name: [round(float(low), 1), round(float(high), 1)]
-                for name, (low, high) in zip(
-                    self.source.feeder.renewables.names, ranges, strict=True
-                )
-            },
-        }
+    def origin(self, overrides: Overrides) -> dict[str, Any]:
+        """Return what a trial's card says of its training scenarios; the runtime reads it too."""
+        own = {key: value for key, value in overrides.items() if changes_the_plant({key: value})}
+        if (key := repr(own)) not in self._origins:
+            config = trial_config(self.config, own)
+            source = read_source(config) if own else self.source
+            drawn = source.draw("train", SURVEY_EPISODES, 0)
+            conditions = Conditions.survey(source.feeder, config.scenario, drawn)
+            self._origins[key] = {"scenario": config.scenario.name, **conditions.card()}
+        return self._origins[key]
 
 
 def _digest(content: bytes) -> str:
@@ -83,9 +82,10 @@ def read_problem(config: SweepConfig) -> Problem:
     config = trial_config(config, search.fixed)
     trials = [(overrides, trial_config(config, overrides)) for overrides in corners(search.space)]
     source = read_source(config)
-    for overrides, trial in trials:
-        if changes_the_plant(overrides):
-            read_source(trial)
+    others = [read_source(trial) for overrides, trial in trials if changes_the_plant(overrides)]
+    if config.algo.name == "cpo_paper":
+        for each in (source, *others):
+            check_paper_scope(each, "algo=cpo_paper", "algo=cpo")
     start = None
     if config.warm_start is not None:
         start = load_policy(config.warm_start)

@@ -48,7 +48,7 @@ class Publication:
         ours, *others = summaries(self.comparison)
         for summary in others:
             policy = self.policies.get(summary.controller)
-            recorder.record(run_records.baseline_run(config, summary, policy, search.origin))
+            recorder.record(run_records.baseline_run(config, summary, policy, search.origin({})))
         for name, error in self.comparison.failures.items():
             recorder.record(run_records.failed_baseline_run(config, name, error))
         warning = self.warning.text if self.warning else ""
@@ -84,7 +84,7 @@ class Publication:
             origin["warning"] = self.warning.text
             origin["filtered_test_score_ratio"] = _card_ratio(self.warning.filtered)
             origin["filtered_test_violations"] = sum(self.warning.filtered.violations.values())
-        return origin | self.trial_search.origin
+        return origin | self.trial_search.origin(self.winner.overrides)
 
     def _log_winner(self, recorder: Recorder, summary: Summary) -> None:
         """Tag both runs, and log the test figures. A resumed sweep may have a new winner."""

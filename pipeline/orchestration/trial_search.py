@@ -45,9 +45,12 @@ class TrialSearch:
     ) -> None:
         self._problem, self._sweep_state = problem, sweep_state
         self._recorder, self._progress = recorder, progress
-        self.origin = {"sweep": sweep_state.name, **problem.origin()}
         self.records: dict[int, TrialRecord] = {}
         self._counted: dict[int, float] = defaultdict(float)
+
+    def origin(self, overrides: Overrides) -> dict[str, Any]:
+        """Return what the card of a trial with these searched values says of its sweep."""
+        return {"sweep": self._sweep_state.name, **self._problem.origin(overrides)}
 
     def take_up_stored_trials(self) -> None:
         """Read what an earlier command has left of this sweep, and count what is still to do."""
@@ -194,7 +197,9 @@ class TrialSearch:
 
     def _publish(self, record: TrialRecord) -> None:
         config = trial_config(self._problem.config, record.overrides)
-        self._recorder.record(trial_run(config, record, self._sweep_state, self.origin))
+        self._recorder.record(
+            trial_run(config, record, self._sweep_state, self.origin(record.overrides))
+        )
         if record.ended:
             record.history = _validations(record.history)
 

@@ -5,6 +5,7 @@ import numpy as np
 from envs.arrays import Array
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Observation, net_demand
+from solvers.paper_scope import devices_beyond_the_paper, refuse
 from solvers.policies.version_1 import balance
 from solvers.policies.version_1.features import Features
 from solvers.policies.version_1.limits import source_figures, source_levels, turbine_reference_kw
@@ -21,6 +22,7 @@ class Decoder:
     """
 
     def __init__(self, plant: Plant) -> None:
+        refuse(devices_beyond_the_paper(plant.feeder), "A version 1 policy", "a newer one")
         self.plant, self.features = plant, Features(plant.feeder)
         feeder = plant.feeder
         units, loads, droop = feeder.units, feeder.loads, feeder.droop.units

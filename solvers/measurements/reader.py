@@ -1,22 +1,20 @@
-"""From a site's measurements, by device name, to a checked `Observation`."""
+"""The state, the weather and the outages that a site measures, as an observation."""
 
 import sys
 from collections.abc import Collection, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from envs.arrays import Array, Mask
-from envs.compiling import compiled
 from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Observation, State
+from solvers.conditions import FAR, Conditions
+from solvers.measurements.demand import DemandReader
+from solvers.measurements.values import METER_ERROR, all_between, in_order, numbers, series, shown
 from solvers.policies.policy import Policy
-
-METER_ERROR = 0.01  # of a rating: a reading this far beyond the possible is taken as the limit
-FAR = 0.1  # of the training range's width: a reading this far outside it gives a warning
-PLAIN_NUMBERS = {float, int, np.float64}
 
 
 def trained_output_kw(policy: Policy) -> Array:
@@ -68,26 +66,37 @@ class MeasurementReader:
         )
         self._plain_forecast = np.zeros(len(res)), res.p_max_kw
         self._knows_outages = bool(policy.origin.get("outages"))
+        self._demand = DemandReader(feeder, Conditions.of(feeder, policy.origin))
+        # A stopped set's meter may read a little, which must not count as running.
+        self._stopped_kw = np.minimum(METER_ERROR * mt.p_max_kw, mt.p_min_kw / 2)
 
     def __call__(
-        self, step: Any, readings: Sequence[Any], forecast_kw: Any, tripped: Any
+        self,
+        step: Any,
+        readings: Sequence[Any],
+        forecast_kw: Any,
+        tripped: Any,
+        demand: tuple[Any, Any, Any],
     ) -> tuple[Observation, list[str]]:
         """Return one scenario's observation, and a warning for each unusual input.
 
         Args:
             readings: The mappings for the fields of `State`, then that of the available output.
+            demand: `Runtime.decide`'s demand, its forecast and the start hour.
         """
         feeder, steps = self._feeder, self._feeder.rules.steps
         if isinstance(step, bool) or not isinstance(step, Integral) or not 0 <= int(step) < steps:
-            raise InputError(f"step={_shown(step)}: give a whole number from 0 to {steps - 1}.")
+            raise InputError(f"step={shown(step)}: give a whole number from 0 to {steps - 1}.")
         given = []
         for (key, names), mapping in zip(self._names.items(), readings, strict=True):
-            given += _in_order(key, mapping, names)
-        values, unusual = _numbers(given), []
-        if not _all_between(values, *self._plain):
+            given += in_order(key, mapping, names)
+        values, unusual = numbers(given), []
+        if not all_between(values, *self._plain):
             usual = (values >= self._usual[0]) & (values <= self._usual[1])
             unusual = [self._judge(i, values[i], given[i]) for i in np.flatnonzero(~usual).tolist()]
             values = np.clip(values, self._floor, self._ceiling)
+        if feeder.turbines.any_switched:
+            values[self._parts[1]] *= values[self._parts[1]] >= self._stopped_kw
         *state, available_kw = (values[None, part] for part in self._parts)
 
         forecast = self._forecast(forecast_kw, steps - int(step), unusual)
@@ -97,8 +106,9 @@ class MeasurementReader:
             available_kw, forecast = available_kw * running, forecast * running
             if not self._knows_outages:
                 unusual.append("tripped: this policy met no outage in training.")
+        levels = self._demand(int(step), *demand, unusual)
         observation = Observation(
-            int(step), State(*state), available_kw, forecast[None], online[None]
+            int(step), State(*state), available_kw, forecast[None], online[None], *levels
         )
         return observation, unusual
 
@@ -108,7 +118,7 @@ class MeasurementReader:
         if not self._possible[0][index] <= value <= self._possible[1][index]:
             rating = self._rating[index]
             wanted = f"from 0 to {rating:g}" if rating < np.inf else "of 0 or more"
-            raise InputError(f"{label} is {_shown(given)}. Give a number {wanted}.")
+            raise InputError(f"{label} is {shown(given)}. Give a number {wanted}.")
         # Without the reading itself, so that Python shows the warning once and not at every step.
         low, high = (limit[index] for limit in self._trained)
         return f"{label} is far outside this policy's training range, {low:g} to {high:g}."
@@ -116,76 +126,22 @@ class MeasurementReader:
     def _forecast(self, forecast_kw: Any, steps_left: int, unusual: list[str]) -> Array:
         """Return the forecast as (steps left, renewables), within the units' ratings."""
         res = self._feeder.renewables
-        given: list[Any] = []
-        for name, row in zip(
-            res.names, _in_order("forecast_kw", forecast_kw, res.names), strict=True
-        ):
-            series = row.tolist() if hasattr(row, "tolist") else row
-            if not isinstance(series, list | tuple) or len(series) < steps_left:
-                found = f"has {len(series)} values" if isinstance(series, list | tuple) else ""
-                raise InputError(
-                    f"forecast_kw[{name!r}] {found or 'is not a list'}. Give a list of "
-                    f"{steps_left}: one for this step and one for each step left."
-                )
-            given += series[:steps_left]
-        forecast = np.ascontiguousarray(_numbers(given).reshape(len(res), steps_left).T)
-        if _all_between(forecast, *self._plain_forecast):
+        rows = in_order("forecast_kw", forecast_kw, res.names)
+        given = series("forecast_kw", res.names, rows, steps_left)
+        forecast = np.ascontiguousarray(numbers(given).reshape(len(res), steps_left).T)
+        if all_between(forecast, *self._plain_forecast):
             return forecast
         possible = np.isfinite(forecast) & (forecast >= -METER_ERROR * res.p_max_kw)
         for ahead, unit in np.argwhere(~possible):
             raise InputError(
                 f"forecast_kw[{res.names[unit]!r}][{ahead}] is "
-                f"{_shown(given[unit * steps_left + ahead])}. Give a number of 0 or more."
+                f"{shown(given[unit * steps_left + ahead])}. Give a number of 0 or more."
             )
         unusual += [
             f"forecast_kw[{res.names[unit]!r}] is far above the unit's {res.p_max_kw[unit]:g} kW."
             for unit in np.flatnonzero(forecast.max(axis=0) > (1 + FAR) * res.p_max_kw)
         ]
         return np.clip(forecast, 0, res.p_max_kw)
-
-
-@compiled()
-def _all_between(values: Array, low: Array, high: Array) -> bool:
-    """Compiled, because numpy's overhead counts in a decision. A NaN is not between."""
-    return bool(((low <= values) & (values <= high)).all())
-
-
-def _in_order(key: str, given: Any, names: tuple[str, ...]) -> list[Any]:
-    """Return a mapping's values in the order of `names`, which must be exactly its keys."""
-    if type(given) is dict and tuple(given) == names:
-        return list(given.values())
-    if not isinstance(given, Mapping):
-        raise InputError(f"{key} is a {type(given).__name__}. Give a dict, by device name.")
-    known = set(names)
-    for name in given:
-        if name not in known:
-            cure = suggestion(str(name), names) if names else "This feeder has none: give {}."
-            cure = "Give names as text." if str(name) in known else cure
-            raise InputError(f"{key}: there is no device {_shown(name)}. {cure}")
-    for name in names:
-        if name not in given:
-            raise InputError(f"{key}: {name!r} is missing. Give a value for every device.")
-    return [given[name] for name in names]
-
-
-def _numbers(given: list[Any]) -> Array:
-    """Convert to floats, with NaN for whatever is not a number: numpy would parse text."""
-    try:
-        if set(map(type, given)) <= PLAIN_NUMBERS:
-            return np.array(given, float)
-    except OverflowError:
-        pass
-    return np.array([_number(value) for value in given], float)
-
-
-def _number(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        return np.nan
-    return float(value) if abs(value) <= sys.float_info.max else np.nan  # type: ignore[operator]
-
-
-def _shown(value: Any) -> str:
-    return repr(value.item() if isinstance(value, np.generic) else value)
 
 
 def _online(feeder: Feeder, tripped: Any) -> Mask:
@@ -196,7 +152,7 @@ def _online(feeder: Feeder, tripped: Any) -> Mask:
     for name in tripped:
         if name not in names:
             cure = suggestion(str(name), names)
-            raise InputError(f"tripped: there is no unit {_shown(name)}. {cure}")
+            raise InputError(f"tripped: there is no unit {shown(name)}. {cure}")
         online[names.index(name)] = False
     if len(tripped) and not online[feeder.droop.units].any():
         raise InputError(

@@ -1,0 +1,118 @@
+"""What a policy was trained for, as its card says it, and what lies outside that."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from envs.arrays import Array
+from envs.grid.feeder import Feeder
+from envs.scenarios.demand import ProfileHour, covers_a_day, has_profile
+from envs.scenarios.source import Scenarios, ScenarioSettings
+
+FAR = 0.1  # of a training range's width: a figure this far outside it gives a warning
+NEAR = 0.05  # of the range's top: a figure no farther outside than this gives none
+LARGER_ERROR = 1.5  # times the demand's error in training
+# A card that has no conditions still names its scenario, and these could only start at midnight.
+SYNTHETIC = ("perfect", "paper", "uncertain", "stress", "solar")
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What a set of scenarios holds, in JSON values. None is what an older card does not say."""
+
+    weather: str | None = None  # wind, solar or measured
+    start_hour: int | Literal["any"] | None = None
+    profile_hour: ProfileHour = "start"
+    outages: bool | None = None
+    renewables_kw: Mapping[str, list[float]] | None = None  # each unit's least and most
+    demand_kw: list[float] | None = None  # the least and the most of all loads together
+    demand_error: float | None = None  # the loads' deviation from their forecast, as a part of it
+
+    @classmethod
+    def survey(cls, feeder: Feeder, settings: ScenarioSettings, scenarios: Scenarios) -> Self:
+        """Describe scenarios that were drawn with these settings."""
+        loads, offered_kw = feeder.loads, scenarios.actual_kw
+        peak_kw, levels, error = loads.peak[0] * loads.consumes, loads.levels, 0.0
+        if scenarios.demand is not None and scenarios.demand_forecast is not None:
+            levels, said = scenarios.demand, scenarios.demand_forecast
+            missed, expected = (np.square(part).sum(axis=(0, 1)) for part in (levels - said, said))
+            error = float(np.sqrt(missed @ peak_kw / max(expected @ peak_kw, 1e-300)))
+        on_the_clock = has_profile(feeder) and covers_a_day(feeder)
+        return cls(
+            weather="measured" if settings.file else settings.shape,
+            start_hour="any" if settings.fixed_hour is None else settings.fixed_hour,
+            profile_hour=settings.first_row if on_the_clock else "start",
+            outages=bool(settings.outages),
+            renewables_kw={
+                name: _range(offered_kw[..., unit])
+                for unit, name in enumerate(feeder.renewables.names)
+            },
+            demand_kw=_range(levels @ peak_kw),
+            demand_error=round(error, 3),
+        )
+
+    @classmethod
+    def of(cls, feeder: Feeder, origin: Mapping[str, Any]) -> Self:
+        """Read a policy's card."""
+        known = {field.name: origin[field.name] for field in fields(cls) if field.name in origin}
+        if "scenario" in origin and "demand_error" not in origin:
+            known |= {"demand_error": 0.0}
+            if origin["scenario"] in SYNTHETIC:
+                on_the_clock = has_profile(feeder) and covers_a_day(feeder)
+                known |= {"start_hour": 0, "profile_hour": 0 if on_the_clock else "start"}
+        return cls(**known)
+
+    def card(self) -> dict[str, Any]:
+        """Return the entries of a policy's `origin`."""
+        return asdict(self)
+
+    def other_hour(self, feeder: Feeder, start_hour: int | str | None) -> bool:
+        """Tell whether episodes from `start_hour` differ from all that were met."""
+        matters = has_profile(feeder) or len(feeder.renewables) > 0
+        return matters and self.start_hour not in (None, "any", start_hour)
+
+    def warnings(self, feeder: Feeder, met: "Conditions") -> list[str]:
+        """Say in what `met`, a survey, lies outside these conditions."""
+        assert met.renewables_kw is not None and met.demand_kw and met.demand_error is not None
+        found = []
+        if self.other_hour(feeder, met.start_hour):
+            hours = "any hour" if met.start_hour == "any" else f"hour {met.start_hour}"
+            found.append(
+                f"starts at hour {self.start_hour}, and these episodes start at {hours}. "
+                "Train with scenario.start_hour=any"
+            )
+        if len(feeder.renewables) and self.weather not in (None, met.weather):
+            found.append(f"{self.weather} weather, and this is {met.weather} weather")
+        if met.outages and self.outages is False:
+            found.append("episodes without outages, and these have some")
+        if self.demand_error is not None and (
+            met.demand_error > LARGER_ERROR * self.demand_error + 0.01
+        ):
+            found.append(
+                f"a demand error of {self.demand_error:g}, and here it is {met.demand_error:g}. "
+                "Train with a larger scenario.demand_error"
+            )
+        ranges = [("a demand", self.demand_kw, met.demand_kw)] + [
+            (f"an output of {name}", trained, met.renewables_kw[name])
+            for name, trained in (self.renewables_kw or {}).items()
+        ]
+        for what, trained, (low, high) in ranges:
+            if trained and not (usual(trained)[0] <= low and high <= usual(trained)[1]):
+                found.append(
+                    f"{what} from {trained[0]:,g} to {trained[1]:,g} kW, and here it is from "
+                    f"{low:,g} to {high:,g} kW"
+                )
+        return [f"The policy was trained for {text}." for text in found]
+
+
+def usual(trained: list[float]) -> tuple[float, float]:
+    """Return a training range, widened to all that needs no warning."""
+    low, high = trained
+    reach = max(FAR * (high - low), NEAR * high)
+    return low - reach, high + reach
+
+
+def _range(kw: Array) -> list[float]:
+    return [round(float(kw.min()), 1), round(float(kw.max()), 1)]

@@ -1,0 +1,1 @@
+"""From a site's measurements, by device name, to a checked `Observation`."""

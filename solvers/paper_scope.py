@@ -1,0 +1,41 @@
+"""What the paper's model lacks. Its learner, and version 1's decoder, refuse these by name."""
+
+import numpy as np
+
+from envs.errors import InputError
+from envs.grid.feeder import Feeder
+from envs.readers.text import listing
+from envs.scenarios.source import ScenarioSource
+
+
+def devices_beyond_the_paper(feeder: Feeder) -> list[str]:
+    """Name each feature of the feeder that the paper does not model."""
+    mt, ess = feeder.turbines, feeder.storage
+    features = {
+        "a battery that forms the grid (droop": (ess.names, ess.droop),
+        "a minimum load (p_min_kw": (mt.names, mt.p_min_kw > 0),
+        "idle fuel (idle_fuel_per_h": (mt.names, mt.idle_fuel_per_h > 0),
+    }
+    found = [
+        f"{feature} of {listing([names[unit] for unit in np.flatnonzero(has)])})"
+        for feature, (names, has) in features.items()
+        if has.any()
+    ]
+    return found + ["dispatched set-points (feeder.droop_setpoints)"] * feeder.droop.dispatched
+
+
+def check_paper_scope(source: ScenarioSource, who: str, instead: str) -> None:
+    """Refuse, in the name of `who`, devices and demand that the paper does not model."""
+    found, demand = devices_beyond_the_paper(source.feeder), source.demand
+    if demand is not None:
+        found += ["uncertain demand (scenario.demand_error)"] * bool(demand.error)
+        found += ["measured demand (scenario.demand)"] * bool(demand.meters)
+        clock = "a load profile that follows the clock (scenario.profile_hour=start stops that)"
+        found += [clock] * (demand.profile_hour is not None)
+    refuse(found, who, instead)
+
+
+def refuse(features: list[str], who: str, instead: str) -> None:
+    """Raise `InputError` if there are any `features`."""
+    if features:
+        raise InputError(f"{who} cannot model {'; '.join(features)}. Use {instead}.")
