@@ -2,8 +2,8 @@
 
 usage: python -m pipeline.check [key=value ...]
 
-  +feeder=141        the feeder to check: 36, 141, 141_priority, 33, solar_island, weak_diesel
-                     or FILE.yaml
+  +feeder=141        the feeder to check: 36, 141, 141_priority, 33, solar, solar_island,
+                     weak_diesel or FILE.yaml
   network=FILE       check a network without devices instead: a MATPOWER case (.m), pandapower
                      JSON, a CSV table or an xlsx workbook, or a folder of tables
   base_kv=12.47      the network's line-to-line voltage, if its tables give none
@@ -14,7 +14,7 @@ usage: python -m pipeline.check [key=value ...]
 From a network file to a trained policy (docs/own-feeders.md has more):
 
   1. python -m pipeline.check network=case69.m draw=network.png
-  2. Write my_feeder.yaml. It needs at least one droop turbine:
+  2. Write my_feeder.yaml. It needs a turbine or a battery with droop: true:
        network: case69.m
        device_scale: 8
        turbines: [{bus: 9, droop: true, q_max_kvar: 150}, {bus: 61, q_max_kvar: 100}]

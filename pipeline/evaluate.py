@@ -2,7 +2,7 @@
 
 usage: python -m pipeline.evaluate [key=value ...]
 
-  +feeder=141            36, 141, 141_priority, 33, solar_island, weak_diesel or FILE.yaml
+  +feeder=141            36, 141, 141_priority, 33, solar, solar_island, weak_diesel or FILE.yaml
   scenario=uncertain     perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
                          also scenario.start_hour=18 (or any) and scenario.demand_error=0.1
   controllers=[A,B]      of policy, untrained, greedy, mpc, mpc_budget, mpc_full
@@ -48,7 +48,9 @@ class EvaluateConfig(Config):
 
 def main(config: EvaluateConfig) -> int:
     """Run the controllers. Ray starts only for bounds and baselines that are not stored yet."""
+    from envs.scenarios.demand import covers_a_day
     from envs.scenarios.source import build_source
+    from pipeline.checking.island_warnings import island_warnings
     from pipeline.checking.problem import read_source
     from solvers.conditions import Conditions
     from solvers.policies.policy import check_feeder, load_policy
@@ -69,13 +71,14 @@ def main(config: EvaluateConfig) -> int:
         if "policy" in names:
             check_feeder(policy, feeder, config.policy)
             policies["policy"], trained = policy, Conditions.of(feeder, policy.origin)
-            if config.scenario.profile_hour is None and "scenario" in policy.origin:
+            placed = "scenario" in policy.origin and covers_a_day(feeder)
+            if placed and config.scenario.profile_hour is None:  # then it lies as in training
                 scenario = config.scenario.model_copy(update={"profile_hour": trained.profile_hour})
                 config = config.model_copy(update={"scenario": scenario})
         source = build_source(feeder, config.scenario)
     scenarios = source.draw("test", config.episodes, config.seed)
     met = Conditions.survey(source.feeder, config.scenario, scenarios)
-    warnings = trained.warnings(source.feeder, met)
+    warnings = trained.warnings(source.feeder, met) + island_warnings(source.feeder)
     for line in [*(f"Note: {n}" for n in source.notes), *(f"Warning: {w}" for w in warnings)]:
         print(line, file=sys.stderr, flush=True)
     out = Path(config.out)
@@ -109,6 +112,7 @@ def main(config: EvaluateConfig) -> int:
     report = render(comparison, title=title, warning=" ".join(warnings))
     write_atomically(out / "report.html", report.html)
     print(terminal.comparison_table(comparison, title))
+    print(f"\n{terminal.service_table(comparison)}")
     print(f"\nThe tables and report.html are in {out}")
     return 1 if comparison.failures else 0
 

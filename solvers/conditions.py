@@ -97,6 +97,7 @@ class Conditions:
         ranges = [("a demand", self.demand_kw, met.demand_kw)] + [
             (f"an output of {name}", trained, met.renewables_kw[name])
             for name, trained in (self.renewables_kw or {}).items()
+            if name in met.renewables_kw
         ]
         for what, trained, (low, high) in ranges:
             if trained and not (usual(trained)[0] <= low and high <= usual(trained)[1]):

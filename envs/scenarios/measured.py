@@ -13,7 +13,7 @@ from envs.errors import InputError, suggestion
 from envs.grid.feeder import Feeder
 from envs.readers.tables.table import column_key
 from envs.readers.text import listing
-from envs.readers.weather.advice import no_site_error
+from envs.readers.weather.advice import demand_hint, no_site_error
 from envs.readers.weather.series import Series, WeatherTable, read_weather
 from envs.readers.weather.sites import Site
 from envs.readers.weather.stamps import DAY_MINUTES
@@ -62,7 +62,9 @@ class MeasuredWeather:
 
     def demand(self, split: Split, count: int, rng: np.random.Generator) -> Array | None:
         """See `Weather`."""
-        return self.metered and self._means(self.metered, self._pick(split, count, rng))
+        if self.metered is None:
+            return None
+        return self._means(self.metered, self._pick(split, count, rng))
 
     def _means(self, series: "MeasuredWeather | Metered", starts: Indices) -> Array:
         windows = series.values[starts[:, None] + np.arange(math.ceil(self.edges[-1]))]
@@ -146,7 +148,7 @@ def measured_weather(
                 + " A forecast from the days before needs one more day."
                 * bool(past)
             )
-    notes = tuple(series.notes)
+    notes = (*series.notes, *([] if meters else demand_hint(file.table)))
     minutes = series.first_minute + series.interval_minutes * np.arange(len(series.values))
     hours = (minutes + series.clock_change) % DAY_MINUTES // 60
     return MeasuredWeather(

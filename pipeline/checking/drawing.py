@@ -92,11 +92,12 @@ def tree_layout(parent: Indices) -> tuple[Indices, Indices]:
 
 def _mark_devices(ax: Axes, feeder: Feeder, points: Array, diameter: float) -> None:
     """Put a symbol below each device's bus; those that share a bus stand side by side."""
-    mt = feeder.turbines
+    mt, ess = feeder.turbines, feeder.storage
     kinds = (
         ("droop turbine", mt.bus[mt.droop], "*", "#d55e00", 1.6),
         ("turbine", mt.bus[~mt.droop], "o", "#e69f00", 1.0),
-        ("storage", feeder.storage.bus, "s", "#56b4e9", 0.9),
+        ("droop battery", ess.bus[ess.droop], "*", "#0072b2", 1.6),
+        ("storage", ess.bus[~ess.droop], "s", "#56b4e9", 0.9),
         ("renewable", feeder.renewables.bus, "^", "#009e73", 1.0),
     )
     placed: Counter[int] = Counter()
@@ -110,7 +111,7 @@ def _mark_devices(ax: Axes, feeder: Feeder, points: Array, diameter: float) -> N
                 markeredgecolor="black", markeredgewidth=0.5, linestyle="none", zorder=3,
                 transform=ax.transData + shift, clip_on=False, label="" if number else kind,
             )  # fmt: skip
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, fontsize=8)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False, fontsize=8)
 
 
 def _name_bus(ax: Axes, name: str, point: Array, diameter: float) -> None:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from envs.grid.feeder import Feeder
 from envs.readers.networks.own_units import OwnUnit
 from envs.readers.text import listing
 from envs.scenarios.measured import MeasuredWeather
-from envs.scenarios.source import ScenarioSource
+from envs.scenarios.source import Scenarios, ScenarioSource
 from pipeline.checking.base_case import BaseCase
+from pipeline.checking.island_warnings import island_warnings
 from pipeline.checking.unit_warnings import (
     Supply,
     firm_warning,
@@ -51,23 +53,30 @@ def inspect_network(case: BaseCase) -> Report:
 def inspect_feeder(case: BaseCase, source: ScenarioSource, firm: Sequence[OwnUnit]) -> Report:
     """Report on a network with its devices, its weather, and its own units that count as firm."""
     feeder, weather = source.feeder, source.weather
-    rules, supply = feeder.rules, _supply(source)
+    drawn = source.draw("train", WEATHER_SAMPLES, seed=0)
+    rules, supply, mt = feeder.rules, _supply(feeder, drawn), feeder.turbines
     if firm:
         net_kw = np.maximum(-feeder.loads.demand_kw, 0).sum(axis=1)
         energy_kwh = float(net_kw.sum() * rules.step_hours)
         supply["firm"] = Supply(len(firm), float(net_kw.max()), 0.0, energy_kwh)
-    demand_kwh = float(np.maximum(feeder.loads.demand_kw, 0).sum() * rules.step_hours)
+    levels = None if drawn.demand is None else drawn.demand.mean(axis=0)
+    demand_kw = feeder.loads.demand(slice(None), levels)[0]
+    demand_kwh = float(np.maximum(demand_kw, 0).sum() * rules.step_hours)
     report: Report = {"feeder": feeder.name} | inspect_network(case)
     report |= {
         "steps": rules.steps,
         "step_hours": rules.step_hours,
-        "droop_units": [feeder.turbines.names[unit] for unit in feeder.droop.units],
+        "droop_units": [feeder.units.names[unit] for unit in feeder.droop.units],
+        "droop_setpoints": "dispatched" if feeder.droop.dispatched else "fixed",
+        "start_stop_units": [mt.names[unit] for unit in np.flatnonzero(mt.switched)],
         "units": list(feeder.units.names),
         "supply": {kind: vars(figures) for kind, figures in supply.items()},
         "supply_kwh": sum(figures.energy_kwh for figures in supply.values()),
         "demand_kwh": demand_kwh,
     }
     report["warnings"] += supply_warnings(case, supply, report["supply_kwh"] / demand_kwh)
+    report["warnings"] += island_warnings(feeder)
+    report["notes"] += source.notes
     if any(unit.load_kva.real < 0 for unit in firm):
         report["warnings"].append(firm_warning(firm, supply["firm"].energy_kwh))
     if isinstance(weather, MeasuredWeather):
@@ -88,16 +97,14 @@ def inspect_feeder(case: BaseCase, source: ScenarioSource, firm: Sequence[OwnUni
     return report
 
 
-def _supply(source: ScenarioSource) -> dict[str, Supply]:
-    feeder = source.feeder
+def _supply(feeder: Feeder, drawn: Scenarios) -> dict[str, Supply]:
     mt, ess, res, rules = feeder.turbines, feeder.storage, feeder.renewables, feeder.rules
     hours = rules.steps * rules.step_hours
     stored_kwh = (ess.energy_start_kwh - ess.energy_min_kwh) * ess.discharge_efficiency
-    actual_kw = source.draw("train", WEATHER_SAMPLES, seed=0).actual_kw
     kinds = {
         "turbines": (mt.q_max_kvar, mt.p_max_kw, mt.fuel / mt.fuel_per_kwh),
         "storage": (ess.q_max_kvar, ess.discharge_max_kw, stored_kwh),
-        "renewables": (res.q_max_kvar, res.p_max_kw, actual_kw.mean(axis=(0, 1)) * hours),
+        "renewables": (res.q_max_kvar, res.p_max_kw, drawn.actual_kw.mean(axis=(0, 1)) * hours),
     }
     return {
         kind: Supply(
@@ -142,6 +149,10 @@ def _island_rows(report: Report) -> list[tuple[str, str]]:
         ("Horizon", f"{report['steps']} steps of {60 * report['step_hours']:.4g} minutes"),
         ("Units", f"{listing(report['units'], 24)}; droop: {listing(report['droop_units'])}"),
     ]
+    control = f"{report['droop_setpoints']} droop set-points"
+    if sets := report["start_stop_units"]:
+        control += f"; started and stopped: {listing(sets)}"
+    rows.append(("Control", control))
     template = "{units:>3} {rated_kw:>9,.0f} kW {rated_kvar:>9,.0f} kvar {energy_kwh:>11,.0f} kWh"
     rows += [(kind.title(), template.format(**each)) for kind, each in report["supply"].items()]
     supply, demand = report["supply_kwh"], report["demand_kwh"]
@@ -152,5 +163,6 @@ def _island_rows(report: Report) -> list[tuple[str, str]]:
         template = "{}: a peak of {peak:.2f}, and {hours_a_day:.3f} hours of rated output a day"
         rows += [("Output", template.format(s, **each)) for s, each in weather["output"].items()]
         rows.append(("Windows", f"{windows}; {weather['skipped_windows']:,} skipped for gaps"))
-        rows.append(("Sites", ", ".join(f"{u}: {site}" for u, site in weather["sites"].items())))
+        sites = ", ".join(f"{unit}: {site}" for unit, site in weather["sites"].items())
+        rows += [("Sites", sites)] * bool(sites)
     return rows

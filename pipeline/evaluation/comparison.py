@@ -30,6 +30,14 @@ class Comparison:
     alone_seconds: dict[str, float] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)  # the error of each missing baseline
 
+    def demand(self, count: int) -> tuple[Array, Array]:
+        """Return the first episodes' kW and kvar, each of shape (steps, episodes, loads)."""
+        loads, levels = self.feeder.loads, self.scenarios.demand
+        if levels is not None:
+            return loads.demand(slice(None), levels[:count].swapaxes(0, 1))
+        kw, kvar = (own[:, None].repeat(count, axis=1) for own in loads.demand(slice(None), None))
+        return kw, kvar
+
 
 @dataclass(frozen=True)
 class Curve:

@@ -1,4 +1,4 @@
-"""A comparison as three CSV tables: episodes, schedule and buses."""
+"""A comparison as four CSV tables: episodes, service, schedule and buses."""
 
 import csv
 import io
@@ -11,15 +11,22 @@ from numpy.typing import NDArray
 
 from envs.files import write_atomically
 from envs.simulation.plant import VIOLATION_KINDS
+from envs.simulation.signals import running_units
 from pipeline.evaluation.comparison import Comparison
+from pipeline.evaluation.service import priority_groups, service
 
 Columns = dict[str, NDArray[Any]]  # by header; they broadcast to one shape, with a row per entry
 DECIMALS = 9
 
 
 def write_tables(comparison: Comparison, out: Path) -> None:
-    """Write episodes.csv, schedule.csv and buses.csv into `out`."""
-    tables = {"episodes.csv": _episodes, "schedule.csv": _schedule, "buses.csv": _buses}
+    """Write episodes.csv, service.csv, schedule.csv and buses.csv into `out`."""
+    tables = {
+        "episodes.csv": _episodes,
+        "service.csv": _service,
+        "schedule.csv": _schedule,
+        "buses.csv": _buses,
+    }
     for file, columns_of in tables.items():
         write_atomically(out / file, _csv(comparison, columns_of))
 
@@ -72,6 +79,13 @@ def _episodes(comparison: Comparison, name: str) -> Columns:
     return columns
 
 
+def _service(comparison: Comparison, name: str) -> Columns:
+    groups = priority_groups(comparison, most=None)
+    figures = service(comparison, name, groups)
+    episode = np.arange(len(figures.demand_kwh))[:, None]
+    return {"episode": episode, "priority": np.concatenate(groups), **figures._asdict()}
+
+
 def _by_episode(**columns: NDArray[Any]) -> Columns:
     """Number the rows of (steps, scenarios, things) columns, and put the episode outermost."""
     steps, episodes, _ = np.broadcast_shapes(*(column.shape for column in columns.values()))
@@ -87,12 +101,12 @@ def _schedule(comparison: Comparison, name: str) -> Columns:
     feeder, trajectory = comparison.feeder, comparison.trajectories[name]
     loads, units, applied = feeder.loads, feeder.units, trajectory.applied
     count = applied.pickup.shape[1]
-    demand_kw, demand_kvar = loads.demand_kw[:, None], loads.demand_kvar[:, None]
+    demand_kw, demand_kvar = comparison.demand(count)
     online = comparison.scenarios.online[:count].swapaxes(0, 1)
     on_offer = np.full(online.shape, "", object)
     actual_kw = comparison.scenarios.actual_kw[:count].swapaxes(0, 1)
     on_offer[..., units.renewables] = (actual_kw * online[..., units.renewables]).round(DECIMALS)
-    requested = trajectory.requested
+    requested, running = trajectory.requested, running_units(feeder, online, applied.p_kw)
     return _by_episode(
         kind=np.array(("load",) * len(loads) + units.kinds, object),
         name=_texts(loads.names + units.names),
@@ -100,7 +114,8 @@ def _schedule(comparison: Comparison, name: str) -> Columns:
         requested_kw=np.dstack([-requested.pickup * demand_kw, requested.p_kw]),
         p_kw=np.dstack([-applied.pickup * demand_kw, applied.p_kw]),
         q_kvar=np.dstack([-applied.pickup * demand_kvar, applied.q_kvar]),
-        available_kw=np.dstack([demand_kw.repeat(count, axis=1).round(DECIMALS), on_offer]),
+        available_kw=np.dstack([demand_kw.round(DECIMALS), on_offer]),
+        running=np.dstack([np.full(demand_kw.shape, "", object), running.astype(int)]),
     )
 
 

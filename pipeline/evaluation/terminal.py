@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from pipeline.evaluation.comparison import Comparison, summaries
+from pipeline.evaluation.service import group_name, priority_groups, service
 
 MARK_NOTE = "* This ratio was earned with violations, so the bound does not limit it."
 
@@ -30,6 +31,19 @@ def table(rows: Sequence[Sequence[str]]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     )
     return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+def service_table(comparison: Comparison) -> str:
+    """Return each controller's hours of service and energy not served, by priority."""
+    groups, rules = priority_groups(comparison), comparison.feeder.rules
+    rows = [["priority", *map(group_name, groups)]]
+    for name in comparison.trajectories:
+        _, lost_kwh, hours = (part.mean(axis=0) for part in service(comparison, name, groups))
+        rows.append([name, *map("{:.1f} h, {:,.0f} kWh".format, hours, lost_kwh)])
+    horizon = rules.steps * rules.step_hours
+    return (
+        f"Hours of service out of {horizon:.4g}, and energy not served, an episode\n{table(rows)}"
+    )
 
 
 def comparison_table(comparison: Comparison, heading: str) -> str:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from envs.errors import InputError
 from envs.scenarios.measured import MeasuredWeather
+from pipeline.checking.island_warnings import island_warnings
 from pipeline.checking.problem import Problem
 from pipeline.cli import next_commands
 from pipeline.cli.command import INTERRUPTED
@@ -108,8 +109,10 @@ def _announce(problem: Problem, name: str, progress: Progress) -> None:
     )
     weather = problem.source.weather
     of_weather = weather.notes if isinstance(weather, MeasuredWeather) else ()
-    for note in (*problem.source.feeder.network.notes, *of_weather):
+    for note in (*problem.source.feeder.network.notes, *of_weather, *problem.source.notes):
         progress.say(f"Note: {note}")
+    for warning in island_warnings(problem.source.feeder):
+        progress.say(f"Warning: {warning}")
 
 
 def _test_the_winner(
@@ -140,5 +143,6 @@ def _print_results(publication: Publication) -> None:
     print(f"\n{leaderboard(publication.trial_search)}\n")
     heading = f"On test episodes; policy is the winner, {publication.winner.name}"
     print(terminal.comparison_table(publication.comparison, heading))
+    print(f"\n{terminal.service_table(publication.comparison)}")
     if publication.study:
         print(f"\n{publication.study['study/results.txt'].decode()}")

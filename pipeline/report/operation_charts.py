@@ -1,5 +1,6 @@
 """Charts of how each controller ran the island."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from envs.arrays import Array
 from pipeline.checking.drawing import draw_feeder
 from pipeline.evaluation.comparison import Comparison, Estimate, Summary
+from pipeline.evaluation.terminal import counted
 from pipeline.report.style import legend_above, line_style, panels
 
 KIND_COLOURS = {"turbines": "#e69f00", "renewables": "#009e73", "storage": "#56b4e9"}
@@ -71,12 +73,12 @@ def load_chart(comparison: Comparison) -> Figure:
         sharey="row",
         height_ratios=ratios,
     )
-    demand_kw = feeder.loads.consumed_kw.sum(axis=1)
+    demand_kw = comparison.demand(max(episodes) + 1)[0] @ feeder.loads.consumes
     for (top, *below), episode in zip(axes.T, episodes, strict=True):
         for name, run in comparison.trajectories.items():
             served_kw = run.outcomes.served_kwh[:, episode] / feeder.rules.step_hours
             stairs(top, comparison, served_kw, **line_style(comparison, name))
-        stairs(top, comparison, demand_kw, color="0.5", linestyle=":", label="demand")
+        stairs(top, comparison, demand_kw[:, episode], color="0.5", linestyle=":", label="demand")
         top.set_title(f"Episode {episode}: a bound of {comparison.bounds[episode]:,.0f} kWh")
         for ax in below:
             online = scenarios.online[episode, :, feeder.units.renewables]
@@ -122,16 +124,36 @@ def dispatch_chart(comparison: Comparison, episode: int) -> Figure:
     return figure
 
 
+def commitment_chart(comparison: Comparison, episode: int) -> Figure:
+    """When each set that starts and stops was running, under each controller."""
+    mt, names = comparison.feeder.turbines, list(comparison.trajectories)
+    sets, times = np.flatnonzero(mt.switched), hours(comparison)
+    figure, axes = panels(len(sets), 1, 0.5 + len(sets) * (0.4 + 0.22 * len(names)), sharex=True)
+    for ax, unit in zip(axes[:, 0], sets, strict=True):
+        for place, (name, run) in enumerate(comparison.trajectories.items()):
+            on = run.applied.p_kw[:, episode, unit] > 0
+            starts, stops = times[np.diff(on, prepend=False, append=False)].reshape(-1, 2).T
+            spans = list(zip(starts, stops - starts, strict=True))
+            ax.broken_barh(spans, (place - 0.35, 0.7), color=line_style(comparison, name)["color"])
+            said = f"  {(stops - starts).sum():.4g} h, {counted(len(spans), 'start')}"
+            ax.text(times[-1], place, said, va="center")
+        ax.set_yticks(range(len(names)), names)
+        ax.set(title=f"{mt.names[unit]} runs", xlim=(0, times[-1]), ylim=(len(names) - 0.5, -0.5))
+    axes[-1, 0].set_xlabel(TIME_LABEL)
+    return figure
+
+
 def stores_chart(comparison: Comparison, episode: int) -> Figure:
     """The fuel and the charge that are left at the start of each step."""
-    mt, has_storage = comparison.feeder.turbines, len(comparison.feeder.storage) > 0
-    figure, axes = panels(1, 1 + has_storage, 3.0)
-    labels = ("Fuel left, as output (kWh)", "State of charge (kWh)")
+    mt = comparison.feeder.turbines
+    present = (len(mt) > 0, len(comparison.feeder.storage) > 0)
+    figure, axes = panels(1, sum(present), 3.0)
+    labels = compress(("Fuel left, as output (kWh)", "State of charge (kWh)"), present)
     for name, run in comparison.trajectories.items():
         stores = (run.states.fuel[:, episode] / mt.fuel_per_kwh, run.states.energy_kwh[:, episode])
-        for ax, kwh in zip(axes[0], stores, strict=False):
+        for ax, kwh in zip(axes[0], compress(stores, present), strict=True):
             ax.plot(hours(comparison)[:-1], kwh.sum(axis=1), **line_style(comparison, name))
-    for ax, label in zip(axes[0], labels, strict=False):
+    for ax, label in zip(axes[0], labels, strict=True):
         ax.set(xlabel=TIME_LABEL, ylabel=label, ylim=(0, None), xlim=(0, hours(comparison)[-1]))
     legend_above(figure, axes[0, 0])
     return figure

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from envs.simulation.plant import VIOLATION_KINDS
 from pipeline.evaluation.comparison import CONFIDENCE, Comparison, Curve, summaries
+from pipeline.evaluation.service import group_name, priority_groups, service
 from pipeline.evaluation.terminal import counted
 from pipeline.report import operation_charts, training_charts
 from pipeline.report.findings import POLICY, findings
@@ -45,6 +46,8 @@ def render(
         "feeder": partial(operation_charts.feeder_chart, comparison, featured),
         "voltage": partial(operation_charts.voltage_chart, comparison),
     }
+    if comparison.feeder.turbines.any_switched:
+        charts["commitment"] = partial(operation_charts.commitment_chart, comparison, episode)
     if curves:
         charts["learning"] = partial(training_charts.learning_chart, curves)
     if len({(curve.gamma, curve.trust_region) for curve in curves}) > 1:
@@ -53,6 +56,7 @@ def render(
         charts["gaps"] = partial(gaps_chart, comparison, gaps)
     figures = {name: as_png(draw) for name, draw in charts.items()}
 
+    groups = priority_groups(comparison)
     html = _template().render(
         title=title or f"Load restoration on feeder {comparison.feeder.name}",
         warning=warning,
@@ -60,6 +64,8 @@ def render(
         rows=rows,
         unsafe=any(any(row.violations.values()) for row in rows),
         findings=findings(comparison, rows),
+        priorities=[group_name(group) for group in groups],
+        service={name: service(comparison, name, groups) for name in comparison.trajectories},
         confidence=CONFIDENCE,
         kinds=VIOLATION_KINDS,
         episode=episode,

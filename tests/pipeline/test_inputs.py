@@ -7,6 +7,7 @@ import pytest
 from tests.networks import INPUTS
 
 ROOFTOP = f"+feeder={INPUTS}/rooftop-pv-runs-all-night/feeder.yaml"
+TANKS = f"+feeder={INPUTS}/small-tank-stops-big-genset"
 
 
 @pytest.mark.parametrize(
@@ -95,3 +96,51 @@ def test_a_logger_is_shown_the_line_to_type(check):
     (line,) = shlex.split(check(*weather("site-logger"), code=2).splitlines()[1])
     assert line == 'scenario.sites={all: {actual: "Roof array [kW]", rating: 90}}'
     assert RATED in check(*weather("site-logger"), line.replace("90", "120 kW"))
+
+
+def test_a_loggers_load_serves_as_measured_demand(check):
+    site = 'scenario.sites={all: {actual: "Roof array [kW]", rating: 120 kW}}'
+    (note,) = (n for n in check(*weather("site-logger"), site).splitlines() if "demand from" in n)
+    line = shlex.split(note.removesuffix("."))[-1]
+    report = check(*weather("site-logger"), site, line, "scenario.start_hour=0", "format=json")
+    rows = (INPUTS / "weather-site-logger/weather.csv").read_text().splitlines()[1:25]
+    day_kwh = sum(float(row.split(";")[2].replace(",", ".")) for row in rows)
+    assert report["demand_kwh"] == pytest.approx(day_kwh)
+
+
+def test_fixed_set_points_warn_of_the_fuel_that_they_strand(check):
+    (warning,) = check(f"{TANKS}/two.yaml", "format=json")["warnings"]
+    assert "1,000 of the droop turbines' 8,200 kWh" in warning
+    assert "when small runs dry" in warning
+    cure = warning.split()[-1].removesuffix(".")
+    assert not check(f"{TANKS}/two.yaml", cure, "format=json")["warnings"]
+    assert not check(f"{TANKS}/one.yaml", "format=json")["warnings"]
+
+
+def test_fuel_that_no_load_is_worth_is_warned_of(check):
+    feeder = f"+feeder={INPUTS}/fuel-price-above-priority/feeder.yaml"
+    assert "No load is worth the fuel of big: a kWh costs 18" in check(feeder)
+    assert "Warning" not in check(feeder, "feeder.priorities={Clinic: 20}")
+
+
+@pytest.mark.parametrize(
+    ("keys", "warning"),
+    [
+        ("p_min_kw: 100, fuel: 600", None),
+        ("p_min_kw: 100, fuel: 600, idle_fuel_per_h: 5", "the fuel lasts 20 of the 24 hours"),
+        ("p_min_kw: 450, fuel: 9000", "minimum load of 450 kW. The demand falls to 420 kW"),
+    ],
+)
+def test_a_lone_forming_set_must_last_and_find_its_minimum_load(check, keys, warning):
+    unit = f"bus: Plant, droop: true, p_max_kw: 500, q_max_kvar: 300, fuel_per_kwh: 0.25, {keys}"
+    arguments = f"{TANKS}/one.yaml", f"feeder.turbines=[{{{unit}}}]", "format=json"
+    report = check(*arguments)
+    assert (report["droop_setpoints"], report["start_stop_units"]) == ("dispatched", ["mt_Plant"])
+    assert [warning in each for each in report["warnings"]] == [True] * bool(warning)
+    assert not check(*arguments, "feeder.storage=[{bus: Quay, droop: true}]")["warnings"]
+
+
+def test_an_island_without_a_turbine_is_reported_and_drawn(check, tmp_path):
+    report = check("+feeder=solar", "format=json", "draw=solar.svg")
+    assert (report["droop_units"], report["supply"]["turbines"]["units"]) == (["battery"], 0)
+    assert "droop battery" in (tmp_path / "solar.svg").read_text()

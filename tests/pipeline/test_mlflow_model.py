@@ -16,7 +16,9 @@ from mlflow.exceptions import MlflowException
 
 from pipeline.mlflow_model import POLICY_FOLDER, save_model
 from solvers.policies.policy import load_policy
-from solvers.runtime import Runtime
+from solvers.runtime import Runtime, UnusualInputWarning
+from tests.feeders import bundled_plant
+from tests.solvers.random_policy import random_policy
 
 ROOT = Path(__file__).parents[2]
 ODD_NAMES = ('Wind "Süd" 1.a', "step")
@@ -62,6 +64,20 @@ def test_pyfunc_gives_the_runtimes_set_points(folder, example):
     later["triped"] = later.pop("tripped")
     with pytest.raises(MlflowException, match=r"missing inputs \['tripped'\]"):
         model.predict(later)
+
+
+def test_a_model_without_a_turbine_takes_demand_in_some_rows(tmp_path):
+    origin = {"start_hour": "any", "profile_hour": 0, "demand_error": 0.1}
+    save_model(replace(random_policy(bundled_plant("solar")), origin=origin), tmp_path / "model")
+    model = mlflow.pyfunc.load_model(str(tmp_path / "model"))
+    full = json.loads((tmp_path / "model/serving_input_example.json").read_text())["inputs"]
+    bare = {key: value for key, value in full.items() if key not in ("demand_kw", "start_hour")}
+    rows = [full, bare, full | {"start_hour": 18, "demand_forecast_kw": {"Mast": [9] * 24}}]
+    with pytest.warns(UnusualInputWarning):
+        answers = [expected(tmp_path / "model", row) for row in rows]
+        assert model.predict(rows) == answers
+    assert model.predict(model.input_example) == answers[:1]
+    assert not answers[0]["warnings"] and answers[0]["p_kw"] != answers[2]["p_kw"]
 
 
 def call(port, method, path, body=None):
@@ -112,7 +128,8 @@ def post(folder, tmp_path_factory):
 @pytest.mark.filterwarnings("ignore::solvers.runtime.UnusualInputWarning")
 def test_the_server_gives_the_runtimes_set_points(post, folder, example):
     whole_numbers = {"turbine_kw": {"mt_702": 150, "mt_708": 0}, "tripped": ["ess_704"]}
-    requests = [example, example | whole_numbers]
+    demand = {"demand_kw": {"701": 50}, "demand_forecast_kw": {"712": [9] * 24}, "start_hour": 3}
+    requests = [example, example | whole_numbers, example | demand]
     answers = json.loads(json.dumps([expected(folder, request) for request in requests]))
     assert answers[1]["warnings"]
     assert post(example) == (200, {"predictions": answers[:1]})
@@ -127,6 +144,7 @@ def test_the_server_gives_the_runtimes_set_points(post, folder, example):
         ({"fuel": {"mt_702": 500}}, "fuel: 'mt_708' is missing"),
         ({"forecast_kw": dict.fromkeys(ODD_NAMES, (60, 60))}, "has 2 values"),
         ({"tripped": ["nobody"]}, "there is no unit 'nobody'"),
+        ({"demand_kw": {"701": -50}}, "demand_kw['701'] is -50"),
     ],
 )
 def test_the_server_answers_bad_input_with_400_and_the_cause(post, example, changes, message):

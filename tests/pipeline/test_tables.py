@@ -1,14 +1,21 @@
 import csv
 
+import numpy as np
 import pytest
 
+from envs.simulation.rollout import rollout
+from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.tables import write_tables
+from pipeline.report import render
+from solvers.policies.decoded_policy import untrained
+from tests.feeders import make_plant, make_source
 from tests.pipeline.comparisons import make_comparison, with_filter
 
 
 def tables(comparison, out):
     write_tables(comparison, out)
-    assert {path.name for path in out.iterdir()} == {"episodes.csv", "schedule.csv", "buses.csv"}
+    files = {"episodes.csv", "service.csv", "schedule.csv", "buses.csv"}
+    assert {path.name for path in out.iterdir()} == files
     texts = ((out / f"{name}.csv").read_text("utf-8") for name in ("episodes", "schedule", "buses"))
     return [list(csv.DictReader(text.splitlines())) for text in texts]
 
@@ -19,7 +26,7 @@ def test_headers_and_sizes(tmp_path):
         "controller,episode,score,bound,served_kwh,shed_kwh,violations,decision_seconds,"
     )
     assert ",".join(schedule[0]) == (
-        "controller,episode,step,kind,name,bus,requested_kw,p_kw,q_kvar,available_kw"
+        "controller,episode,step,kind,name,bus,requested_kw,p_kw,q_kvar,available_kw,running"
     )
     assert ",".join(buses[0]) == "controller,episode,step,bus,v_pu,frequency_hz"
     assert [(row["controller"], row["episode"]) for row in episodes[2:4]] == [
@@ -67,3 +74,29 @@ def test_a_filter_adds_columns(tmp_path):
         (r["controller"], r["episode"], r["step"]) for r in buses if r["filter_unsafe"] == "1"
     }
     assert unsafe == {("policy", "1", "2")}
+
+
+@pytest.mark.parametrize("turbines", [[], [{"bus": "Plant", "p_min_kw": 40, "fuel": 150}]])
+def test_service_by_priority_adds_up_from_each_scenarios_own_demand(tmp_path, turbines):
+    plant = make_plant("solar", steps=12, step_hours=0.5, turbines=turbines)
+    feeder = plant.feeder
+    scenarios = make_source(plant, "solar", demand_error=0.2, start_hour="any").draw("test", 2, 0)
+    run = rollout(plant, untrained(plant), scenarios)
+    comparison = Comparison(feeder, scenarios, np.full(2, 1e5), {"untrained": run})
+    episodes, schedule, _ = tables(comparison, tmp_path)
+    service = list(csv.DictReader((tmp_path / "service.csv").read_text().splitlines()))[4:]
+    assert [float(row["priority"]) for row in service] == [50, 5, 2, 1]
+
+    served_kwh = sum(float(row["demand_kwh"]) - float(row["not_served_kwh"]) for row in service)
+    assert served_kwh == pytest.approx(float(episodes[1]["served_kwh"]))
+    lowest = np.array(feeder.loads.names)[feeder.loads.priority == 1]
+    rows = [row for row in schedule if row["episode"] == "1" and row["name"] in lowest]
+    kw = np.array([[row["p_kw"], row["available_kw"]] for row in rows], float)
+    served_kw, demand_kw = np.abs(kw.reshape(12, -1, 2).sum(axis=1)).T
+    assert float(service[-1]["service_hours"]) == pytest.approx(0.5 * sum(served_kw / demand_kw))
+    for row in (row for row in schedule if row["kind"] == "mt"):
+        assert row["running"] == str(int(float(row["p_kw"]) >= 40))
+
+    report = render(comparison)
+    assert ("commitment" in report.figures) == bool(turbines)
+    assert "Priority 50" in report.html

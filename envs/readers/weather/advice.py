@@ -30,6 +30,7 @@ OUTPUT = re.compile(
     re.I,
 )
 FORECAST = re.compile(r"forecast|ahead|intraday|prognos|\bP[19]0\b", re.IGNORECASE)
+LOAD = re.compile(r"(?<![a-z])load|demand|consum|verbrauch", re.IGNORECASE)
 CAPACITY = re.compile(r"capacity(?!.?factor)|rating|installed", re.IGNORECASE)
 
 
@@ -82,6 +83,13 @@ def line_to_type(table: Table, site: Site) -> str:
         remarks.append(f"The rows are of: {listing([' '.join(each) for each in choices], 24)}.")
     described = ", ".join(f"{key}: {value}" for key, value in keys.items() if value)
     return f"Add:\n  {shlex.quote(f'scenario.sites={{all: {{{described}}}}}')}\n{' '.join(remarks)}"
+
+
+def demand_hint(table: Table) -> list[str]:
+    """Say how to use a column that looks like a measured load, if there is one."""
+    titles = [t for t in table.titles if LOAD.search(t) and not FORECAST.search(t)]
+    lines = [shlex.quote(f"scenario.demand={{all: {_typed(title)}}}") for title in titles[:1]]
+    return [f"To take the demand from this file too, add {line}." for line in lines]
 
 
 def select_rows(table: Table, wanted: tuple[str, ...]) -> Table:
