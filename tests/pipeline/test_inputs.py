@@ -4,6 +4,12 @@ import shlex
 
 import pytest
 
+from envs.simulation.plant import local_plant
+from envs.simulation.rollout import rollout
+from pipeline.checking.problem import read_source
+from pipeline.config.composition import compose
+from pipeline.config.schema import Config
+from solvers.policies.decoded_policy import untrained
 from tests.networks import INPUTS
 
 ROOFTOP = f"+feeder={INPUTS}/rooftop-pv-runs-all-night/feeder.yaml"
@@ -144,3 +150,13 @@ def test_an_island_without_a_turbine_is_reported_and_drawn(check, tmp_path):
     report = check("+feeder=solar", "format=json", "draw=solar.svg")
     assert (report["droop_units"], report["supply"]["turbines"]["units"]) == (["battery"], 0)
     assert "droop battery" in (tmp_path / "solar.svg").read_text()
+
+
+@pytest.mark.parametrize(("setpoints", "kwh"), [("fixed", 999), ("dispatched", 8175)])
+def test_dispatched_set_points_free_the_big_sets_fuel(setpoints, kwh):
+    arguments = [f"{TANKS}/two.yaml", f"feeder.droop_setpoints={setpoints}"]
+    source = read_source(Config.parse(compose(arguments, Config)))
+    plant = local_plant(source.feeder)
+    played = rollout(plant, untrained(plant), source.draw("test", 1, 0)).episodes()
+    assert played.served_kwh[0] == pytest.approx(kwh, rel=0.005)
+    assert not played.violations.any()

@@ -249,3 +249,21 @@ def test_no_record_holds_a_password(tmp_path, monkeypatch):
         assert "postgresql://me:***@db/x" in text
         assert "s3://id:***@b/p" in text
     assert opened(store, "name=a", "resume=true", *arguments) == sweep_id
+
+
+@pytest.mark.parametrize("typed", [(), ("scenario=measured", "scenario.file=w.csv")])
+def test_a_sweep_from_before_profiles_followed_the_clock_ends_as_it_began(tmp_path, typed):
+    opened(Store(str(tmp_path)), "name=a", "scenario=measured", "scenario.file=w.csv")
+    assert resumed(tmp_path, "name=a", *typed).scenario.profile_hour is None
+    file = tmp_path / "sweeps/a/sweep.json"
+    sweep = json.loads(file.read_text())
+    for key in ("profile_hour", "demand_error", "demand"):
+        del sweep["config"]["scenario"][key]
+    file.write_text(json.dumps(sweep))
+    assert resumed(tmp_path, "name=a", *typed).scenario.profile_hour == "start"
+
+
+def test_a_bound_is_kept_by_its_demand():
+    plant = bundled_plant("36")
+    days = (make_source(plant, demand_error=error).draw("test", 1, 0) for error in (0, 0.1, 0.2))
+    assert len({jobs.bound_jobs(plant.feeder, day)[0].key for day in days}) == 3

@@ -15,7 +15,7 @@ from solvers.runtime import Runtime
 from solvers.safety import with_safety_filter
 from tests.feeders import bundled_plant, make_plant
 from tests.solvers.random_policy import random_policy
-from tests.solvers.test_runtime import assert_same_day
+from tests.solvers.test_runtime import VERSION_1, assert_same_day, midday
 
 pytestmark = pytest.mark.filterwarnings("ignore::solvers.runtime.UnusualInputWarning")
 
@@ -140,3 +140,16 @@ def test_an_older_card_still_tells_of_its_midnight_starts():
     assert Conditions.of(plant.feeder, {"scenario": "solar"}).warnings(plant.feeder, met)
     for origin in ({}, {"scenario": "measured"}):
         assert not Conditions.of(plant.feeder, origin).warnings(plant.feeder, met)
+
+
+def test_the_filter_checks_against_the_demand_that_it_is_told():
+    """A version 1 policy is blind to demand, so the filter alone must answer for it."""
+    guarded, bare = Runtime.load(VERSION_1), Runtime.load(VERSION_1, safety_filter=False)
+    loads = bare.feeder.loads
+    heavy = {"demand_kw": dict(zip(loads.names, 1.6 * loads.demand_kw[9], strict=True))}
+    assert bare.decide(**midday(bare)).safe
+    assert not bare.decide(**midday(bare), **heavy).safe
+    decision = guarded.decide(**midday(bare), **heavy)
+    assert decision.safe and decision.filtered
+    served_kw = sum(decision.pickup[name] * kw for name, kw in heavy["demand_kw"].items())
+    assert sum(decision.p_kw.values()) == pytest.approx(served_kw, rel=0.01)
