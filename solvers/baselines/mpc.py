@@ -82,7 +82,7 @@ class Mpc:
             "discharge_kw": plan.discharge_kw[:1],
         }
         command = _first_step(plan)
-        if self._filtered and self._violations(observation, plan):
+        if self._filtered:
             command = make_safe(self._plant, observation, command).command
         return Decision(command, notes)
 

@@ -94,4 +94,4 @@ def add_storage(program: Program) -> None:
     program.waste_kw.append(cp.sum((charge + discharge) @ ess.discharge_max_kw))
     if program.formulation.rationed:
         beyond = program.parameter((len(ess),), kept) - energy[-1]
-        program.overdraft_kw.append(ess.discharge_max_kw @ cp.pos(beyond))
+        program.add_overdraft(beyond, ess.discharge_max_kw)

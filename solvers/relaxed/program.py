@@ -102,6 +102,12 @@ class Program:
         for parameter, value in self._parameters:
             parameter.value = np.asarray(value(outlook), float)
 
+    def add_overdraft(self, beyond: cp.Expression, rating_kw: Array) -> None:
+        """Price what each store spends beyond its ration, given in steps at its rating."""
+        excess = cp.Variable(len(rating_kw))  # CVXPY warns of NaNs as it bounds `cp.pos` for HiGHS
+        self.constraints += [excess >= beyond, excess >= 0]
+        self.overdraft_kw.append(rating_kw @ excess)
+
     def steps_after(self, outlook: Outlook) -> int:
         """Return the number of steps between the window's end and the horizon's."""
         return self.feeder.rules.steps - outlook.step - self.steps

@@ -179,7 +179,7 @@ def _add_ration(program: Program, burnt: cp.Expression) -> None:
 
     beyond = burnt - program.parameter(burnt.shape, ration)
     if mt.any_switched:
-        rating_kw = mt.p_max_kw.sum()
-        program.overdraft_kw.append(rating_kw * cp.pos(mt.p_max_kw / rating_kw @ beyond))
+        rating_kw = mt.p_max_kw.sum(keepdims=True)
+        program.add_overdraft(mt.p_max_kw / rating_kw @ beyond, rating_kw)
     else:
-        program.overdraft_kw.append(mt.p_max_kw @ cp.pos(beyond))
+        program.add_overdraft(beyond, mt.p_max_kw)

@@ -37,7 +37,7 @@ def check(plant: Plant, observation: Observation, command: Command) -> Verdict:
     highest_kw = sustainable_kw(plant, observation, running, overdraft=RATING_TOLERANCE / 2)
     stores = slice(feeder.units.storage.stop)
     rounding_kw = ROUNDING * feeder.units.p_max_kw[stores]
-    rounding_kw[feeder.units.turbines] *= feeder.turbines.switched  # the others have the overdraft
+    rounding_kw[feeder.units.turbines] *= feeder.turbines.switched  # the others have an overdraft
     stranded = applied.p_kw[:, stores] > highest_kw + rounding_kw
     safe = ~np.asarray(outcome.violations.any(axis=1) | stranded.any(axis=1))
     return Verdict(

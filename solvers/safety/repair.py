@@ -94,6 +94,10 @@ def _repair(plant: Plant, observation: Observation, first: Verdict) -> Verdict:
             tried.append(start)
         if not start.safe[0]:
             tried += _rounds(plant, observation, start, running)
+        last = tried[-1]
+        if not last.safe[0] and last.flow.converged[0] and feeder.storage.droop.any():
+            # An empty battery cannot cover the losses of any Q, which no tangent shows.
+            tried.append(check(plant, observation, saturate(feeder, observation, last.applied)))
         if tried[-1].safe[0]:
             return tried[-1]
     if len(tried) == 1:

@@ -10,6 +10,7 @@ from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Observation, net_demand
 
 NO_LOAD_MARGIN = 1.2  # times the losses without load, which vary with the units that run
+SPARE_FUEL = 1e-5  # in steps at its rating: a set that is short by a rounding error cannot run
 
 
 def sustainable_kw(
@@ -27,7 +28,8 @@ def sustainable_kw(
     ramp_kw = np.where(group.ramp_down_kw > 0, group.ramp_down_kw, mt.ramp_down_kw)
     highest_kw = spendable_kw(plant, observation)
     fuel_kw = highest_kw[:, : len(mt)] + overdraft * ramp_kw * ~mt.switched
-    highest_kw[:, : len(mt)] = mt.stoppable_kw(fuel_kw, ramp_kw, steps_left)
+    stoppable_kw = mt.stoppable_kw(fuel_kw, ramp_kw, steps_left)
+    highest_kw[:, : len(mt)] = np.maximum(stoppable_kw, mt.stop_kw * mt.switched)
     return highest_kw
 
 
@@ -37,6 +39,9 @@ def spendable_kw(plant: Plant, observation: Observation) -> Array:
     Without that, shunts would black the island out once its batteries were empty.
     """
     feeder, reserve_kw = plant.feeder, window.reserves_kw(plant.feeder, observation.state)
+    if (mt := feeder.turbines).any_switched:
+        fuel_kw = reserve_kw[:, : len(mt)]
+        fuel_kw -= np.minimum(SPARE_FUEL * mt.p_max_kw * mt.switched, fuel_kw)
     if not feeder.storage.droop.any() or not (idle_kw := _no_load_kw(plant)):
         return reserve_kw
     forms = np.flatnonzero(feeder.storage.droop) + len(feeder.turbines)
