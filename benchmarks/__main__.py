@@ -9,6 +9,7 @@ from pipeline.cli import environment
 
 NAMES = (
     "power_flow",
+    "three_phase",
     "training",
     "scaling",
     "decisions",

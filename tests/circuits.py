@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from opendssdirect import dss
 
 from envs.grid.feeder_settings import FeederSettings
 from envs.readers.feeder_builder import build_feeder
@@ -63,3 +64,13 @@ def random_commands(feeder, count):
         rng.uniform(0.4, 0.7, (count, len(units))) * units.p_max_kw,
         rng.uniform(0.2, 0.7, (count, len(units))) * units.q_max_kvar,
     )
+
+
+def engine_at_constant_power(path):
+    """The engine, having read the file itself, with its controls frozen after its own solve."""
+    engine = dss.NewContext()
+    engine.Basic.AllowChangeDir(False)
+    engine(f'redirect "{path}"')
+    engine("set maxiterations=500 maxcontroliter=100\nsolve\nset controlmode=off tolerance=1e-10")
+    engine("batchedit load..* model=1 vminpu=0 vlowpu=0 vmaxpu=9")
+    return engine

@@ -2,25 +2,21 @@
 
 import numpy as np
 import pytest
-from opendssdirect import dss
 
 from envs.flow.phases.power_flow import solve_source_fed
 from envs.flow.power_flow import Demand
 from envs.readers.opendss.circuit import read_circuit
 from envs.simulation.plant import local_plant
 from envs.simulation.signals import net_demand
-from tests.circuits import CIRCUITS, build, island, master, random_commands
+from tests.circuits import (
+    CIRCUITS,
+    build,
+    engine_at_constant_power,
+    island,
+    master,
+    random_commands,
+)
 from tests.feeders import feeder_values
-
-
-def engine_at_constant_power(path):
-    """The engine, having read the file itself, with its controls frozen after its own solve."""
-    engine = dss.NewContext()
-    engine.Basic.AllowChangeDir(False)
-    engine(f'redirect "{path}"')
-    engine("set maxiterations=500 maxcontroliter=100\nsolve\nset controlmode=off tolerance=1e-10")
-    engine("batchedit load..* model=1 vminpu=0 vlowpu=0 vmaxpu=9")
-    return engine
 
 
 def solved_voltages(engine, network):

@@ -24,7 +24,7 @@ from envs.flow.phases.complex_lanes import (
     store,
     where,
 )
-from envs.flow.phases.elimination import carry_currents, carry_voltages, kernel
+from envs.flow.phases.elimination import carry_currents, carry_voltages, kernel, step
 from envs.flow.phases.injection import (
     MAX_SWEEPS,
     ONLINE,
@@ -42,13 +42,13 @@ from envs.flow.phases.injection import (
 TINY = 1e-200  # so that a phasor of zero has a direction, of zero
 
 
-@kernel
+@step
 def _direction(z: Any) -> Any:
     """Return the price of z in |z|."""
     return conj(z) * (1 / root(squared(z) + TINY))
 
 
-@kernel
+@step
 def _add_transposed(matrix: tuple[Any, ...], prices: Array, out: Array) -> None:
     starts, places, values = matrix
     for row in range(len(starts) - 1):
@@ -56,7 +56,7 @@ def _add_transposed(matrix: tuple[Any, ...], prices: Array, out: Array) -> None:
             store(out, places[entry], load(out, places[entry]) + values[entry] * load(prices, row))
 
 
-@kernel
+@step
 def _seed_nodes(
     model: tuple[Any, ...], seeds: tuple[Array, ...], first: int, v: Array, scratch: Array, w: Array
 ) -> None:
@@ -80,7 +80,7 @@ def _seed_nodes(
     _add_transposed(sequences, scratch, w)
 
 
-@kernel
+@step
 def _price_units(
     units: tuple[Any, ...], roles: Array, seeds: Array, mu: Array, read: Array, v: Array,
     arriving: Array, driven: Array, residual: Array,
@@ -111,7 +111,7 @@ def _price_units(
         store(residual, unit, of_emf)
 
 
-@kernel
+@step
 def _finish_residuals(
     units: tuple[Any, ...], roles: Array, mu: Array, of_mismatch: Any, w: Array, residual: Array
 ) -> None:

@@ -96,6 +96,17 @@ def join(_: Any, real: Any, imag: Any) -> Any:
 
 
 @intrinsic
+def less_product(_: Any, total: Any, first: Any, second: Any) -> Any:
+    """Return total - first * second, all complex, in four fused operations and not six."""
+
+    def emit(builder: Any, total: list[Any], a: list[Any], b: list[Any]) -> list[Any]:
+        total = _subtract(builder, total, _multiply(builder, a[:1], b))
+        return _subtract(builder, total, _multiply(builder, a[1:], [builder.fneg(b[1]), b[0]]))
+
+    return _emitting(complex_lanes, emit, total, first, second)
+
+
+@intrinsic
 def conj(_: Any, value: Any) -> Any:
     """Return the complex conjugate."""
     return _emitting(complex_lanes, lambda builder, z: [z[0], builder.fneg(z[1])], value)

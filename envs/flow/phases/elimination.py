@@ -13,10 +13,12 @@ from scipy.sparse import csr_array
 
 from envs.arrays import Array, Indices, Mask, Phasors
 from envs.compiling import compiled
-from envs.flow.phases.complex_lanes import load, store
+from envs.flow.phases.complex_lanes import less_product, load, store
 from envs.grid.phase_network import LEAK_KVA
 
 kernel = compiled(error_model="numpy")  # no fast-math: NaNs mark divergence
+# For what allocates nothing. Counting references to its arguments would take as long as its work.
+step = compiled(error_model="numpy", _nrt=False)
 
 PASSIVE_DEGREE = 8  # a three-phase bus between two others; beyond that, fill outweighs the gain
 
@@ -78,7 +80,16 @@ def _eliminate(
                     row[b] = row.get(b, 0j) - to_a * to_b / pivots[node]
             if a in nodes:
                 heapq.heappush(queue, (len(row), a))
-    return order
+    return _level_by_level(rows, order)
+
+
+def _level_by_level(rows: list[dict[int, complex]], order: list[int]) -> list[int]:
+    """Put independent nodes side by side, so that the processor need not wait between them."""
+    level = dict.fromkeys(order, 0)
+    for node in order:
+        for other in rows[node].keys() & level.keys():
+            level[other] = max(level[other], level[node] + 1)
+    return sorted(order, key=lambda node: (level[node], len(rows[node])))
 
 
 def packed(matrix: csr_array) -> tuple[Any, ...]:
@@ -86,17 +97,17 @@ def packed(matrix: csr_array) -> tuple[Any, ...]:
     return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
 
 
-@kernel
+@step
 def carry_currents(columns: tuple[Any, ...], w: Array, first: int, last: int) -> None:
     """Pass on the currents injected at these places towards the ports: a solve with L."""
     starts, places, values = columns
     for j in range(np.uint64(first), np.uint64(last)):
         current = load(w, j)
         for entry in range(starts[j], starts[j + np.uint64(1)]):
-            store(w, places[entry], load(w, places[entry]) - values[entry] * current)
+            store(w, places[entry], less_product(load(w, places[entry]), values[entry], current))
 
 
-@kernel
+@step
 def carry_voltages(
     columns: tuple[Any, ...], inverse_pivots: Phasors, w: Array, first: int, last: int
 ) -> None:
@@ -106,5 +117,5 @@ def carry_voltages(
         j = np.uint64(last - 1 - back)
         voltage = inverse_pivots[j] * load(w, j)
         for entry in range(starts[j], starts[j + np.uint64(1)]):
-            voltage = voltage - values[entry] * load(w, places[entry])
+            voltage = less_product(voltage, values[entry], load(w, places[entry]))
         store(w, j, voltage)

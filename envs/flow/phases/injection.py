@@ -28,7 +28,7 @@ from envs.flow.phases.complex_lanes import (
     store,
     where,
 )
-from envs.flow.phases.elimination import carry_currents, carry_voltages, kernel
+from envs.flow.phases.elimination import carry_currents, carry_voltages, kernel, step
 
 MAX_SWEEPS = 100
 PATIENCE, SETTLING = 10, 0.1**2  # after so many sweeps, a larger squared error means divergence
@@ -65,7 +65,7 @@ class Formers(NamedTuple):
     per_rated: Array  # one over a phase's rated current
 
 
-@kernel
+@step
 def fill(w: Array, setups: Array, first: int, column: int) -> int:
     """Fill a work array from the scenarios' rows, from a column on; return the column after."""
     for row in range(w.shape[0]):
@@ -75,14 +75,14 @@ def fill(w: Array, setups: Array, first: int, column: int) -> int:
     return column
 
 
-@kernel
+@step
 def clear(w: Array, first: int) -> None:
     """Zero a complex work array from a row on."""
     for row in range(first, len(w)):
         store(w, row, join(0.0, 0.0))
 
 
-@kernel
+@step
 def inject(pairs: Indices, current: Array, w: Array) -> None:
     """Add to the nodes the currents that the pairs draw. The last row, the ground's, stays."""
     for pair in range(len(pairs)):
@@ -92,7 +92,7 @@ def inject(pairs: Indices, current: Array, w: Array) -> None:
             store(w, b, load(w, b) + load(current, pair))
 
 
-@kernel
+@step
 def solve_ports(impedance: Array, current: Array, w: Array) -> None:
     """Set the ports' voltages, which are the rows before the ground's, from their currents."""
     ports = len(current)
@@ -103,7 +103,7 @@ def solve_ports(impedance: Array, current: Array, w: Array) -> None:
         store(w, len(w) - 1 - ports + a, voltage)
 
 
-@kernel
+@step
 def product(matrix: tuple[Any, ...], w: Array, out: Array) -> None:
     """Multiply by a sparse matrix."""
     starts, places, values = matrix
@@ -114,7 +114,7 @@ def product(matrix: tuple[Any, ...], w: Array, out: Array) -> None:
         store(out, row, total)
 
 
-@kernel
+@step
 def read_units(
     units: tuple[Any, ...], roles: Array, emf: Array, w: Array, first_port: int, out: Array
 ) -> None:
@@ -132,17 +132,17 @@ def read_units(
         store(out, 5 * unit + 4, positive * (1 / 3))
 
 
-@kernel
+@step
 def correct(gain: Array, residual: Array, running: Any, unknowns: Array) -> None:
     """Take one step in the lanes that are running. Both vectors lie in rows of two entries."""
     for row in range(len(gain)):
-        step = get(gain, row, 0) * get(residual, 0, 0)
+        move = get(gain, row, 0) * get(residual, 0, 0)
         for column in range(1, len(gain)):
-            step = step + get(gain, row, column) * get(residual, 0, column)
-        put(unknowns, 0, row, get(unknowns, 0, row) - where(running, step, 0.0))
+            move = move + get(gain, row, column) * get(residual, 0, column)
+        put(unknowns, 0, row, get(unknowns, 0, row) - where(running, move, 0.0))
 
 
-@kernel
+@step
 def _drive(
     units: tuple[Any, ...], roles: Array, emf: Array, arriving: Array, current: Array
 ) -> None:
@@ -157,7 +157,7 @@ def _drive(
             store(current, port, load(current, port) + rotation[unit, phase] * norton)
 
 
-@kernel
+@step
 def _residuals(
     units: tuple[Any, ...], roles: Array, emf: Array, wanted: Array, read: Array, residual: Array
 ) -> Any:
@@ -177,7 +177,7 @@ def _residuals(
     return error
 
 
-@kernel
+@step
 def _review(error: Array, sweep: int, tolerance: float, state: Array) -> bool:
     """Stop the lanes that have converged or diverged, and say whether any still runs.
 
@@ -192,7 +192,7 @@ def _review(error: Array, sweep: int, tolerance: float, state: Array) -> bool:
     return any_running
 
 
-@kernel
+@step
 def _write(out: Array, first: int, solved: Any, w: Array, rows: int, row: int, column: int) -> int:
     """Write rows of a complex work array to the scenarios' columns; return the column after."""
     for offset in range(rows):
@@ -264,10 +264,12 @@ def solve(
             _drive(units, roles, emf, arriving, driven)
             solve_ports(impedance, driven, w)
             read_units(units, roles, emf, w, inner, read)
-            unsettled = _residuals(units, roles, emf, wanted, read, residual)
+            _residuals(units, roles, emf, wanted, read, residual)
             correct(gain, residual, running, emf)
             _drive(units, roles, emf, arriving, driven)
             solve_ports(impedance, driven, w)
+            read_units(units, roles, emf, w, inner, read)
+            unsettled = _residuals(units, roles, emf, wanted, read, residual)
             carry_voltages(columns, inverse_pivots, w, passive, inner)
 
             change = join(0, 0).real
@@ -285,7 +287,6 @@ def solve(
         for pair in range(len(pairs)):
             magnitude = root(squared(load(across, pair))) * per_span[pair]
             scatter(voltage_pu, first, pair, where(solved, magnitude, 0.0))
-        read_units(units, roles, emf, w, inner, read)
         for unit in range(formers):
             scatter(droop_kvar, first, unit, where(solved, get(read, 5 * unit + 3, 1), 0.0))
             for phase in range(3):
@@ -306,7 +307,7 @@ def solve(
     return voltage_pu, loaded, droop_kw, droop_kvar, unbalance, phase_current, sweeps, solution
 
 
-@kernel
+@step
 def restore(
     model: tuple[Any, ...], solution: Array, first: int, current: Array, w: Array, emf: Array
 ) -> None:
