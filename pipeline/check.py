@@ -2,10 +2,10 @@
 
 usage: python -m pipeline.check [key=value ...]
 
-  +feeder=141        the feeder to check: 36, 141, 141_priority, 33, solar, solar_island,
+  +feeder=141        the feeder to check: 36, 141, 141_priority, 33, 123, solar, solar_island,
                      weak_diesel or FILE.yaml
-  network=FILE       check a network without devices instead: a MATPOWER case (.m), pandapower
-                     JSON, a CSV table or an xlsx workbook, or a folder of tables
+  network=FILE       check a network without devices instead: an OpenDSS circuit (.dss), a
+                     MATPOWER case (.m), pandapower JSON, a CSV or xlsx table, or a folder of tables
   base_kv=12.47      the network's line-to-line voltage, if its tables give none
   scenario.file=FILE also read this weather table, and count its windows
   format=json        print only JSON (default: text)
@@ -32,13 +32,13 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 from pydantic import PositiveFloat
 
 from envs.errors import InputError
 from envs.files import write_atomically
 from envs.grid.feeder import Feeder
 from envs.grid.network import Network
-from envs.readers import read_network
 from envs.readers.feeder_builder import build_feeder_and_firm_units
 from envs.scenarios.source import build_source
 from pipeline.config.schema import Config
@@ -61,26 +61,22 @@ class CheckConfig(Config):
 def main(config: CheckConfig) -> None:
     """Read, solve, report and draw."""
     _refuse_keys_without_effect(config)
-    subject: Feeder | Network
+    feeder = None
     if config.network is None:
-        subject, firm = build_feeder_and_firm_units(config.feeder)
-        source = build_source(subject, config.scenario)
-    else:
-        subject = read_network(str(Path(config.network).expanduser()), config.base_kv)
+        feeder, firm = build_feeder_and_firm_units(config.feeder)
+        source = build_source(feeder, config.scenario)
 
-    from envs.flow.power_flow import Demand
-    from pipeline.checking import base_case, inspection
+    from pipeline.checking import feeder_case, inspection
 
-    if isinstance(subject, Feeder):
-        demand = base_case.peak_demand(subject)
-        case = base_case.solve_base_case(subject.balanced_network, demand, config.feeder.network)
+    if feeder is not None:
+        case = feeder_case.feeder_base_case(feeder, config.feeder.network)
         report = inspection.inspect_feeder(case, source, firm)
     else:
-        demand = Demand(subject.load_kw, subject.load_kvar)
-        case = base_case.solve_base_case(subject, demand, str(config.network))
+        network = str(Path(str(config.network)).expanduser())
+        case = feeder_case.network_base_case(network, config.base_kv)
         report = inspection.inspect_network(case)
     if config.draw is not None:
-        _draw(Path(config.draw).expanduser(), subject, case)
+        _draw(Path(config.draw).expanduser(), feeder, case)
     text = json.dumps(report, indent=2) if config.format == "json" else inspection.as_text(report)
     encoding = sys.stdout.encoding  # which may lack some letter of a bus's name
     print(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -99,14 +95,19 @@ def _refuse_keys_without_effect(config: CheckConfig) -> None:
             )
 
 
-def _draw(path: Path, subject: Feeder | Network, case: "BaseCase") -> None:
+def _draw(path: Path, feeder: Feeder | None, case: "BaseCase") -> None:
     from matplotlib.figure import Figure
 
-    from pipeline.checking.drawing import draw_feeder
+    from pipeline.checking.drawing import draw_feeder, draw_phases
 
-    width = min(max(1.1 * len(case.voltage_pu) ** 0.5, 10), 18)  # inches
+    network, label = case.network, "base-case voltage, p.u."
+    width = min(max(1.1 * len(network.bus_names) ** 0.5, 10), 18)  # inches
     figure = Figure(figsize=(width, 0.5 * width), layout="constrained")
-    draw_feeder(figure.add_subplot(), subject, case.voltage_pu, "base-case voltage, p.u.")
+    if isinstance(network, Network):
+        draw_feeder(figure.add_subplot(), feeder or network, case.voltage_pu, label)
+    else:
+        voltage_pu = np.array([case.node_voltage_pu[node] for node in network.node_names])
+        draw_phases(figure, feeder or network, voltage_pu, label)
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
     write_atomically(path, picture.getvalue())

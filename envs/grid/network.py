@@ -28,3 +28,8 @@ class Network:
     priority: Array  # of the bus's load, where the file gives one; otherwise 1
     source_pu: float = 1.0  # the root's voltage in the substation-fed base case
     notes: tuple[str, ...] = ()  # what the file holds and the model leaves out
+
+    @property
+    def bus_names(self) -> tuple[str, ...]:
+        """The same as `buses`. On a `PhaseNetwork` the two differ."""
+        return self.buses

@@ -80,6 +80,14 @@ class PhaseNetwork:
         return self._distinct_pairs[0]
 
     @cached_property
+    def pair_names(self) -> tuple[str, ...]:
+        """Each pair as OpenDSS would name it: 675.1 to ground, or 646.2.3 between two nodes."""
+        return tuple(
+            self.node_names[a] if b == GROUND else f"{self.node_names[b]}.{self.node_phase[a]}"
+            for a, b in self.pairs
+        )
+
+    @cached_property
     def pair_shares(self) -> csr_array:
         """The part of each connection point's power that each pair draws, (pairs, points)."""
         from scipy.sparse import csr_array

@@ -1,6 +1,6 @@
 """The substation-fed base case: a network's power flow on a normal day."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,18 +9,29 @@ from envs.errors import InputError
 from envs.flow.power_flow import Demand, solve_substation_fed
 from envs.grid.feeder import Feeder
 from envs.grid.network import Network
+from envs.grid.phase_network import PhaseNetwork
+
+LIGHTER = 0.9 ** np.arange(1, 200)  # parts of a load that is too heavy to solve
 
 
 @dataclass(frozen=True, eq=False)
 class BaseCase:
-    """Every array has one entry per bus."""
+    """Each tuple of names labels the arrays that follow it."""
 
-    network: Network
+    network: Network | PhaseNetwork
+    substation: str
+    loads: tuple[str, ...]  # on a balanced network, every bus
     load_kw: Array
     load_kvar: Array
+    places: tuple[str, ...]  # at which voltage is judged
     voltage_pu: Array
-    loading: Array  # the current that feeds the bus, over its rating
+    lines: tuple[str, ...]  # or conductors: those with a rating
+    loading: Array
     loss_kw: float  # in the branches and the shunts
+    # An OpenDSS circuit's alone.
+    node_voltage_pu: dict[str, float] = field(default_factory=dict)
+    unbalance: float = 0.0  # the largest
+    engine_difference_pu: float | None = None  # the largest, with the file's own loads
 
 
 def peak_demand(feeder: Feeder) -> Demand:
@@ -37,22 +48,24 @@ def solve_base_case(network: Network, demand: Demand, file: str) -> BaseCase:
     flow = solve_substation_fed(network, Demand(demand.kw[None], demand.kvar[None]))
     if not flow.converged[0]:
         raise InputError(f"{file}: {_why_unsolvable(network, demand)}")
-    loading = np.zeros(len(network.buses))
-    loading[np.isfinite(network.current_limit_kva)] = flow.loading[0]
+    names, rated = network.buses, np.flatnonzero(np.isfinite(network.current_limit_kva))
     return BaseCase(
         network=network,
+        substation=names[0],
+        loads=names,
         load_kw=demand.kw,
         load_kvar=demand.kvar,
+        places=names,
         voltage_pu=flow.voltage_pu[0],
-        loading=loading,
+        lines=tuple(f"{names[network.parent[bus]]}-{names[bus]}" for bus in rated),
+        loading=flow.loading[0],
         loss_kw=float(flow.droop_kw[0] - demand.kw.sum()),
     )
 
 
 def _why_unsolvable(network: Network, demand: Demand) -> str:
     """Lighten the load until it solves; the weak place shows in that solution."""
-    shares = 0.9 ** np.arange(1, 200)
-    flow = solve_substation_fed(network, Demand(*(np.outer(shares, part) for part in demand)))
+    flow = solve_substation_fed(network, Demand(*(np.outer(LIGHTER, part) for part in demand)))
     if not flow.converged.any():
         bus = np.hypot(network.shunt_kw, network.shunt_kvar).argmax()
         return (
@@ -66,7 +79,7 @@ def _why_unsolvable(network: Network, demand: Demand) -> str:
     names = network.buses
     return (
         f"the load of {demand.kw.sum():,.0f} kW is too heavy to solve; the network carries about "
-        f"{100 * shares[row]:.2g}% of it. The voltage gives way at bus {names[voltage.argmin()]}, "
+        f"{100 * LIGHTER[row]:.2g}% of it. The voltage gives way at bus {names[voltage.argmin()]}, "
         f"and changes most along line {names[network.parent[steepest]]}-{names[steepest]}. The "
         f"largest load is {demand.kw[largest]:,.0f} kW and {demand.kvar[largest]:,.0f} kvar at bus "
         f"{names[largest]}. Check these figures, the units (kW, not W; ohms) and the kV, or lower "

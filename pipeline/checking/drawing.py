@@ -1,10 +1,13 @@
-"""A feeder as a schematic tree, on Axes that the caller owns."""
+"""A feeder as a map or a schematic tree, on a figure that the caller owns."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
@@ -12,16 +15,19 @@ from numpy.typing import ArrayLike
 from envs.arrays import Array, Indices
 from envs.grid.feeder import Feeder
 from envs.grid.network import Network
+from envs.grid.phase_network import PhaseNetwork
+from pipeline.checking.layout import feeding_phase, lay_out
 
 NAME_POINTS = 6.5
 DEVICE_POINTS = 8.0
 LONGEST_NAME = 18
+LEGEND: dict[str, Any] = {"ncols": 5, "frameon": False, "fontsize": 8}
 
 
 def draw_feeder(
     ax: Axes, feeder: Feeder | Network, bus_values: ArrayLike | None = None, label: str = ""
 ) -> None:
-    """Draw the tree, with the devices if there are any. Lengths mean nothing.
+    """Draw a balanced network's tree, with the devices if there are any. Lengths mean nothing.
 
     Every bus is named where there is room; otherwise the root and the devices' buses are.
 
@@ -29,27 +35,22 @@ def draw_feeder(
         bus_values: One figure per bus, in the network's order, shown as a colour.
         label: What `bus_values` are, for the colour bar.
     """
-    network = feeder.network if isinstance(feeder, Feeder) else feeder
-    depth, lane = tree_layout(network.parent)
-    points = np.column_stack([depth, -lane]).astype(float)
-    corners = np.column_stack([depth - 1, -lane])
-    if lane.max() > depth.max():  # Axes are wider than tall, so the longer side lies across
-        points, corners = -points[:, ::-1], -corners[:, ::-1]
+    network = feeder.balanced_network if isinstance(feeder, Feeder) else feeder
+    points, _, paths, _ = lay_out(network)
     cells = np.ptp(points, axis=0) + 2
     pitch = np.array(ax.bbox.size) * 72 / ax.figure.dpi / cells  # points between neighbours
     diameter = float(np.clip(0.7 * pitch.min(), 3.0, 8))
 
-    branches = np.stack([points[network.parent], corners, points], axis=1)[1:]
-    ax.add_collection(LineCollection(list(branches), colors="0.6", linewidths=diameter / 6))
+    ax.add_collection(LineCollection(list(paths), colors="0.6", linewidths=diameter / 6))
     colours = "0.3" if bus_values is None else np.asarray(bus_values, dtype=float)
     dots = ax.scatter(points[:, 0], points[:, 1], s=diameter**2, c=colours, linewidths=0, zorder=2)
     if bus_values is not None:
-        bar = ax.figure.colorbar(dots, ax=ax, fraction=0.03, pad=0.01)
-        bar.set_label(label, parse_math=False)
+        _colour_bar(dots, [ax], label)
 
     named = {0}
     if isinstance(feeder, Feeder):
-        _mark_devices(ax, feeder, points, diameter)
+        _mark_devices(ax, feeder, feeder.units.bus, points, diameter)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), **LEGEND)
         named |= set(feeder.units.bus.tolist())
     name_width = 0.62 * NAME_POINTS * min(max(map(len, network.buses)), LONGEST_NAME)
     if pitch[0] > name_width and pitch[1] > 1.7 * NAME_POINTS:
@@ -62,43 +63,71 @@ def draw_feeder(
     ax.set_axis_off()
 
 
-def tree_layout(parent: Indices) -> tuple[Indices, Indices]:
-    """Return each bus's depth and lane, such that no two branches cross.
+def draw_phases(
+    figure: Figure, feeder: Feeder | PhaseNetwork, node_values: Array | None, label: str
+) -> None:
+    """Draw a multi-phase network once for each phase, and fit the figure's height to that.
 
-    A bus's longest subtree goes straight on. Each lateral takes the first lane that is clear
-    along its whole length, the farthest lateral first.
+    The root, the devices' buses and each phase's lowest bus are named. Where nodes lie on one
+    another, the lowest shows.
     """
-    count = len(parent)
-    depth, height, lane = (np.zeros(count, np.int64) for _ in range(3))
-    children: list[list[int]] = [[] for _ in range(count)]
-    for bus in range(1, count):
-        depth[bus] = depth[parent[bus]] + 1
-        children[parent[bus]].append(bus)
-    for bus in range(count - 1, 0, -1):
-        height[parent[bus]] = max(height[parent[bus]], height[bus] + 1)
+    network = feeder.network if isinstance(feeder, Feeder) else feeder
+    assert isinstance(network, PhaseNetwork)
+    (points, ends, paths, to_scale), phases = lay_out(network), feeding_phase(network)
+    across, up = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
+    width = figure.get_figwidth() - 1  # inches, beside the colour bar
+    if to_scale and across < 2.2 * up:
+        figure.set_figheight(1 + min(width / 3 * up / max(across, 1e-9), 0.6 * width))
+        axes = figure.subplots(1, 3)
+    else:
+        figure.set_figheight(1 + 3 * max(width * (up / across if to_scale else 0.25), 1.2))
+        axes = figure.subplots(3, 1)
+    diameter = float(np.clip(60 / len(points) ** 0.5, 2, 8))
+    values = np.zeros(len(phases)) if node_values is None else node_values
+    scale = Normalize(values[phases > 0].min(), values[phases > 0].max())
 
-    last_taken = np.full(depth.max() + 1, -1)  # by depth
-    heads = [0]
-    while heads:
-        bus = heads.pop()
-        span = slice(max(depth[bus] - 1, 0), depth[bus] + height[bus] + 1)
-        lane[bus] = last_taken[span] = last_taken[span].max() + 1
-        while children[bus]:
-            *laterals, onward = sorted(children[bus], key=lambda child: height[child])
-            heads += reversed(laterals)
-            lane[onward], bus = lane[bus], onward
-    return depth, lane
+    for phase, ax in enumerate(axes, start=1):
+        nodes = np.flatnonzero(phases == phase)
+        nodes = nodes[np.argsort(-values[nodes], kind="stable")]
+        buses, named = network.node_bus[nodes], {0}
+        shades = np.where(np.isin(ends, buses).all(axis=1), "0.55", "0.88").tolist()
+        ax.add_collection(LineCollection(list(paths), colors=shades, linewidths=diameter / 6))
+        colours: Any = {"c": "0.3"} if node_values is None else {"c": values[nodes], "norm": scale}
+        dots = ax.scatter(*points[buses].T, s=diameter**2, linewidths=0, zorder=2, **colours)
+        if isinstance(feeder, Feeder):
+            unit_buses = network.point_bus[feeder.units.bus]
+            _mark_devices(ax, feeder, unit_buses, points, diameter)
+            named |= set(unit_buses.tolist())
+        title = f"Phase {phase}"
+        if node_values is not None and len(nodes):
+            title += f": {values[nodes[-1]]:.3f} at {_shortened(network.bus_names[buses[-1]])}"
+            named.add(buses[-1])
+        for bus in sorted(named):
+            _name_bus(ax, network.bus_names[bus], points[bus], diameter)
+        ax.set_title(title, parse_math=False, loc="left", fontsize=10)
+        ax.set_aspect("equal" if to_scale else "auto")
+        ax.margins(0.05, 0.08)
+        ax.set_axis_off()
+    if node_values is not None:
+        _colour_bar(dots, list(axes), label)
+    if isinstance(feeder, Feeder):
+        figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", **LEGEND)
 
 
-def _mark_devices(ax: Axes, feeder: Feeder, points: Array, diameter: float) -> None:
+def _colour_bar(dots: PathCollection, axes: list[Axes], label: str) -> None:
+    bar = axes[0].figure.colorbar(dots, ax=axes, fraction=0.03, pad=0.01)
+    bar.set_label(label, parse_math=False)
+
+
+def _mark_devices(ax: Axes, feeder: Feeder, at: Indices, points: Array, diameter: float) -> None:
     """Put a symbol below each device's bus; those that share a bus stand side by side."""
-    mt, ess = feeder.turbines, feeder.storage
+    mt, ess, units = feeder.turbines, feeder.storage, feeder.units
     kinds = (
-        ("droop turbine", mt.bus[mt.droop], "*", "#d55e00", 1.6),
-        ("turbine", mt.bus[~mt.droop], "o", "#e69f00", 1.0),
-        ("droop battery", ess.bus[ess.droop], "*", "#0072b2", 1.6),
-        ("storage", ess.bus[~ess.droop], "s", "#56b4e9", 0.9),
-        ("renewable", feeder.renewables.bus, "^", "#009e73", 1.0),
+        ("droop turbine", at[units.turbines][mt.droop], "*", "#d55e00", 1.6),
+        ("turbine", at[units.turbines][~mt.droop], "o", "#e69f00", 1.0),
+        ("droop battery", at[units.storage][ess.droop], "*", "#0072b2", 1.6),
+        ("storage", at[units.storage][~ess.droop], "s", "#56b4e9", 0.9),
+        ("renewable", at[units.renewables], "^", "#009e73", 1.0),
     )
     placed: Counter[int] = Counter()
     for kind, buses, marker, colour, size in kinds:
@@ -111,13 +140,15 @@ def _mark_devices(ax: Axes, feeder: Feeder, points: Array, diameter: float) -> N
                 markeredgecolor="black", markeredgewidth=0.5, linestyle="none", zorder=3,
                 transform=ax.transData + shift, clip_on=False, label="" if number else kind,
             )  # fmt: skip
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False, fontsize=8)
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 1]}…"
 
 
 def _name_bus(ax: Axes, name: str, point: Array, diameter: float) -> None:
-    shown = name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 1]}…"
     ax.annotate(
-        shown, tuple(point), xytext=(1.5, diameter / 2 + 1), textcoords="offset points",
+        _shortened(name), tuple(point), xytext=(1.5, diameter / 2 + 1), textcoords="offset points",
         fontsize=NAME_POINTS, parse_math=False, zorder=4,
         path_effects=[withStroke(linewidth=2, foreground="white")],
     )  # fmt: skip

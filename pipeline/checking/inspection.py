@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from envs.grid.feeder import Feeder
+from envs.grid.phase_network import PhaseNetwork
 from envs.readers.networks.own_units import OwnUnit
 from envs.readers.text import listing
 from envs.scenarios.measured import MeasuredWeather
@@ -28,9 +29,9 @@ def inspect_network(case: BaseCase) -> Report:
     """Report on a bare network."""
     network, voltage = case.network, case.voltage_pu
     levels, counts = np.unique(network.base_kv, return_counts=True)
-    return {
-        "buses": len(network.buses),
-        "substation": network.buses[0],
+    report = {
+        "buses": len(network.bus_names),
+        "substation": case.substation,
         "voltage_levels": [
             {"kv": float(kv) or None, "buses": int(count)}
             for kv, count in zip(levels[::-1], counts[::-1], strict=True)
@@ -42,12 +43,16 @@ def inspect_network(case: BaseCase) -> Report:
         "shunt_kvar": float(network.shunt_kvar.sum()),
         "loss_kw": case.loss_kw,
         "vmin_pu": float(voltage.min()),
-        "vmin_bus": network.buses[voltage.argmin()],
+        "vmin_bus": case.places[voltage.argmin()],
         "vmax_pu": float(voltage.max()),
-        "vmax_bus": network.buses[voltage.argmax()],
+        "vmax_bus": case.places[voltage.argmax()],
         "notes": list(network.notes),
         "warnings": load_warnings(case) + flow_warnings(case),
     }
+    if isinstance(network, PhaseNetwork):
+        report["nodes"], report["unbalance"] = len(network.node_bus), case.unbalance
+        report["engine_difference_pu"] = case.engine_difference_pu
+    return report
 
 
 def inspect_feeder(case: BaseCase, source: ScenarioSource, firm: Sequence[OwnUnit]) -> Report:
@@ -122,9 +127,8 @@ def as_text(report: Report) -> str:
         + (f"{level['kv']:.4g} kV" if level["kv"] else "no stated voltage")
         for level in report["voltage_levels"]
     ]
-    load = (
-        f"{report['load_kw']:,.1f} kW, {report['load_kvar']:,.1f} kvar at {report['loads']:,} buses"
-    )
+    load = f"{report['load_kw']:,.1f} kW, {report['load_kvar']:,.1f} kvar "
+    load += ("in {:,} loads" if "nodes" in report else "at {:,} buses").format(report["loads"])
     if report["embedded_generation_kw"]:
         load += f", net of {report['embedded_generation_kw']:,.1f} kW of embedded generation"
     rows = [
@@ -137,11 +141,21 @@ def as_text(report: Report) -> str:
             f"{report['vmin_bus']} to {report['vmax_pu']:.4f} at {report['vmax_bus']}",
         ),
     ]
+    if "nodes" in report:
+        rows += _circuit_rows(report)
     if "feeder" in report:
         rows = [("Feeder", report["feeder"]), *rows, *_island_rows(report)]
     rows += [("Note", note) for note in report["notes"]]
     rows += [("Warning", warning) for warning in report["warnings"]]
     return "\n".join(f"{label:<12}{text}" for label, text in rows)
+
+
+def _circuit_rows(report: Report) -> list[tuple[str, str]]:
+    engine = "no comparison, as the file's own loads have no solution at constant power"
+    if (difference := report["engine_difference_pu"]) is not None:
+        engine = f"its voltages and ours differ by at most {difference:.1e} p.u., at constant power"
+    phases = f"{report['nodes']:,} nodes; voltage unbalance up to {report['unbalance']:.2%}"
+    return [("Phases", phases), ("OpenDSS", engine)]
 
 
 def _island_rows(report: Report) -> list[tuple[str, str]]:

@@ -6,10 +6,9 @@ from typing import Any
 
 from envs.errors import InputError
 from envs.grid.feeder_record import fingerprint
-from envs.grid.network import Network
 from envs.readers.feeder_builder import build_feeder
 from envs.scenarios.source import ScenarioSource, build_source
-from pipeline.checking.base_case import peak_demand, solve_base_case
+from pipeline.checking.feeder_case import feeder_base_case
 from pipeline.config.schema import Config
 from pipeline.config.search import Overrides, Search, corners, trial_config
 from pipeline.config.sweep_config import SweepConfig
@@ -24,8 +23,7 @@ def read_source(config: Config) -> ScenarioSource:
     """Build the feeder and its scenarios from their files."""
     source = build_source(build_feeder(config.feeder), config.scenario)
     # A load that not even the substation could carry is a mistake, most likely of units.
-    if isinstance(network := source.feeder.network, Network):
-        solve_base_case(network, peak_demand(source.feeder), config.feeder.network)
+    feeder_base_case(source.feeder, config.feeder.network)
     return source
 
 

@@ -9,6 +9,8 @@ from envs.readers.networks.own_units import OwnUnit, unit_listing
 from envs.readers.text import listing
 from pipeline.checking.base_case import BaseCase
 
+ENGINE_TOLERANCE_PU = 1e-5  # a tenth of what counts as a violation
+
 
 @dataclass(frozen=True)
 class Supply:
@@ -32,8 +34,9 @@ def load_warnings(case: BaseCase) -> list[str]:
             "Are P and Q in kW and kvar, and in the right columns?"
         )
     if np.count_nonzero(kw) >= 5 and kw.max() > 0.9 * kw.sum():
+        kind = "Load" if case.node_voltage_pu else "Bus"
         warnings.append(
-            f"Bus {case.network.buses[kw.argmax()]} holds {kw.max() / kw.sum():.0%} of the load. "
+            f"{kind} {case.loads[kw.argmax()]} holds {kw.max() / kw.sum():.0%} of the load. "
             "Is its figure in the same unit as the others?"
         )
     return warnings
@@ -41,8 +44,8 @@ def load_warnings(case: BaseCase) -> list[str]:
 
 def flow_warnings(case: BaseCase) -> list[str]:
     """Question voltages and currents that no working feeder has."""
-    names, voltage, warnings = case.network.buses, case.voltage_pu, []
-    if case.load_kw.any() and np.ptp(voltage) < 1e-3:
+    names, voltage, warnings = case.places, case.voltage_pu, []
+    if case.load_kw.any() and not case.node_voltage_pu and np.ptp(voltage) < 1e-3:
         warnings.append(
             f"The voltage varies by only {np.ptp(voltage):.1e} p.u. Are loads in MW where kW are "
             "due, impedances per unit where ohms are due, or is the kV too high?"
@@ -57,13 +60,17 @@ def flow_warnings(case: BaseCase) -> list[str]:
             f"The voltage rises to {voltage.max():.2f} p.u. at bus {names[voltage.argmax()]}. "
             "Check the signs of the loads, the taps, and the units of shunts and line charging."
         )
-    if case.loading.max() > 1:
-        over = [bus for bus in np.argsort(-case.loading) if case.loading[bus] > 1]
-        lines = [f"{names[case.network.parent[bus]]}-{names[bus]}" for bus in over]
+    if (case.loading > 1).any():
+        lines = [case.lines[line] for line in np.argsort(-case.loading) if case.loading[line] > 1]
         hint = " Are ratings in kA where amperes are due?" if case.loading.max() > 10 else ""
         warnings.append(
             f"At full load, lines carry up to {case.loading.max():,.0%} of their rating: "
             f"{listing(lines)}.{hint}"
+        )
+    if (case.engine_difference_pu or 0) > ENGINE_TOLERANCE_PU:
+        warnings.append(
+            f"The base case is {case.engine_difference_pu:.1e} p.u. from that of OpenDSS, so the "
+            "model misses something in this circuit. Do not rely on results finer than that."
         )
     return warnings
 

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from envs.files import write_atomically
+from envs.grid.network import Network
 from envs.simulation.plant import VIOLATION_KINDS
 from envs.simulation.signals import running_units
 from pipeline.evaluation.comparison import Comparison
+from pipeline.evaluation.node_voltages import node_voltages
 from pipeline.evaluation.service import priority_groups, service
 
 Columns = dict[str, NDArray[Any]]  # by header; they broadcast to one shape, with a row per entry
+Table = Callable[[Comparison, str], Iterator[Columns]]  # a controller's rows, in blocks
 DECIMALS = 9
 
 
@@ -27,21 +30,26 @@ def write_tables(comparison: Comparison, out: Path) -> None:
         "schedule.csv": _schedule,
         "buses.csv": _buses,
     }
-    for file, columns_of in tables.items():
-        write_atomically(out / file, _csv(comparison, columns_of))
+    for file, blocks_of in tables.items():
+        write_atomically(out / file, _csv(comparison, blocks_of))
 
 
-def _csv(comparison: Comparison, columns_of: Callable[[Comparison, str], Columns]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    for number, name in enumerate(comparison.trajectories):
-        columns = {"controller": _texts([name]), **columns_of(comparison, name)}
+def _csv(comparison: Comparison, blocks_of: Table) -> Iterator[str]:
+    """Yield the text in parts, as a large circuit has millions of rows."""
+    blocks = (
+        {"controller": _texts([name]), **block}
+        for name in comparison.trajectories
+        for block in blocks_of(comparison, name)
+    )
+    for number, columns in enumerate(blocks):
+        text = io.StringIO()
+        writer = csv.writer(text)
         if number == 0:
             writer.writerow(columns)
         tidy = [c.round(DECIMALS) + 0.0 if c.dtype == float else c for c in columns.values()]
         cells = (column.ravel().tolist() for column in np.broadcast_arrays(*tidy))
         writer.writerows(zip(*cells, strict=True))
-    return text.getvalue()
+        yield text.getvalue()
 
 
 def _texts(names: Sequence[str]) -> NDArray[Any]:
@@ -50,7 +58,7 @@ def _texts(names: Sequence[str]) -> NDArray[Any]:
     return np.array([f"'{n}" if n.lstrip().startswith(formula) else n for n in names], object)
 
 
-def _episodes(comparison: Comparison, name: str) -> Columns:
+def _episodes(comparison: Comparison, name: str) -> Iterator[Columns]:
     trajectory = comparison.trajectories[name]
     episodes = trajectory.episodes()
     count = len(episodes.score)
@@ -76,14 +84,14 @@ def _episodes(comparison: Comparison, name: str) -> Columns:
         columns["unfiltered_violations"] = before.violations.sum(axis=1)
         columns["filter_change_kw"] = total("filter_change_kw")
         columns["filter_unsafe_steps"] = total("filter_unsafe").astype(int)
-    return columns
+    yield columns
 
 
-def _service(comparison: Comparison, name: str) -> Columns:
+def _service(comparison: Comparison, name: str) -> Iterator[Columns]:
     groups = priority_groups(comparison, most=None)
     figures = service(comparison, name, groups)
     episode = np.arange(len(figures.demand_kwh))[:, None]
-    return {"episode": episode, "priority": np.concatenate(groups), **figures._asdict()}
+    yield {"episode": episode, "priority": np.concatenate(groups), **figures._asdict()}
 
 
 def _by_episode(**columns: NDArray[Any]) -> Columns:
@@ -96,7 +104,7 @@ def _by_episode(**columns: NDArray[Any]) -> Columns:
     }
 
 
-def _schedule(comparison: Comparison, name: str) -> Columns:
+def _schedule(comparison: Comparison, name: str) -> Iterator[Columns]:
     """Generation is positive, so a load's power is negative. Its `available_kw` is its demand."""
     feeder, trajectory = comparison.feeder, comparison.trajectories[name]
     loads, units, applied = feeder.loads, feeder.units, trajectory.applied
@@ -107,7 +115,7 @@ def _schedule(comparison: Comparison, name: str) -> Columns:
     actual_kw = comparison.scenarios.actual_kw[:count].swapaxes(0, 1)
     on_offer[..., units.renewables] = (actual_kw * online[..., units.renewables]).round(DECIMALS)
     requested, running = trajectory.requested, running_units(feeder, online, applied.p_kw)
-    return _by_episode(
+    yield _by_episode(
         kind=np.array(("load",) * len(loads) + units.kinds, object),
         name=_texts(loads.names + units.names),
         bus=_texts(feeder.network.buses)[np.concatenate([loads.bus, units.bus])],
@@ -119,14 +127,35 @@ def _schedule(comparison: Comparison, name: str) -> Columns:
     )
 
 
-def _buses(comparison: Comparison, name: str) -> Columns:
+def _buses(comparison: Comparison, name: str) -> Iterator[Columns]:
     trajectory = comparison.trajectories[name]
-    columns = {
-        "bus": _texts(comparison.feeder.network.buses),
-        "v_pu": trajectory.flows.voltage_pu,
-        "frequency_hz": trajectory.outcomes.frequency_hz[..., None],
-    }
-    if comparison.unfiltered:
-        unsafe = trajectory.notes.get("filter_unsafe", np.zeros(trajectory.decision_seconds.shape))
-        columns["filter_unsafe"] = unsafe.astype(int)[..., None]
-    return _by_episode(**columns)
+    unsafe = trajectory.notes.get("filter_unsafe", np.zeros(trajectory.decision_seconds.shape))
+    for episode, voltages in enumerate(_voltages(comparison, name)):
+        columns = {
+            "episode": np.array([episode]),
+            "step": np.arange(len(unsafe))[:, None],
+            **voltages,
+            "frequency_hz": trajectory.outcomes.frequency_hz[:, [episode]],
+        }
+        if comparison.unfiltered:
+            columns["filter_unsafe"] = unsafe[:, [episode]].astype(int)
+        yield columns
+
+
+def _voltages(comparison: Comparison, name: str) -> Iterator[Columns]:
+    """Yield each episode's, by step and bus or, on a circuit, by step and node."""
+    network = comparison.feeder.network
+    buses = _texts(network.bus_names)
+    if isinstance(network, Network):
+        for voltage_pu in comparison.trajectories[name].flows.voltage_pu.swapaxes(0, 1):
+            yield {"bus": buses, "v_pu": voltage_pu}
+        return
+    nodes = np.lexsort((network.node_phase, network.node_bus))
+    nodes = nodes[network.node_phase[nodes] <= 3]
+    for phasors in node_voltages(comparison, name):
+        yield {
+            "bus": buses[network.node_bus[nodes]],
+            "phase": network.node_phase[nodes],
+            "v_pu": np.abs(phasors[:, nodes]),
+            "angle_deg": np.angle(phasors[:, nodes], deg=True),
+        }

@@ -8,10 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from envs.arrays import Array
-from pipeline.checking.drawing import draw_feeder
+from envs.grid.phase_network import PhaseNetwork
+from pipeline.checking.drawing import draw_feeder, draw_phases
 from pipeline.evaluation.comparison import Comparison, Estimate, Summary
+from pipeline.evaluation.node_voltages import node_voltages
 from pipeline.evaluation.terminal import counted
-from pipeline.report.style import legend_above, line_style, panels
+from pipeline.report.style import WIDTH_INCHES, legend_above, line_style, panels
 
 KIND_COLOURS = {"turbines": "#e69f00", "renewables": "#009e73", "storage": "#56b4e9"}
 TIME_LABEL = "Time since the black start (h)"
@@ -170,6 +172,33 @@ def feeder_chart(comparison: Comparison, name: str) -> Figure:
     lowest = _voltage_pu(comparison, name).min(axis=(0, 1))
     values = None if lowest.count() == 0 else lowest.filled()
     draw_feeder(axes[0, 0], comparison.feeder, values, "Lowest voltage (p.u.)")
+    return figure
+
+
+def phase_map(comparison: Comparison, name: str) -> Figure:
+    """The lowest voltage that each node of a multi-phase island saw under one controller."""
+    episodes = (np.ma.masked_equal(abs(each), 0) for each in node_voltages(comparison, name))
+    lowest = np.ma.stack([each.min(axis=0) for each in episodes]).min(axis=0)
+    figure = Figure((WIDTH_INCHES, 4.2), layout="constrained")
+    values = lowest.filled(0) if lowest.count() else None
+    draw_phases(figure, comparison.feeder, values, "Lowest voltage (p.u.)")
+    return figure
+
+
+def phase_limits_chart(comparison: Comparison, network: PhaseNetwork) -> Figure:
+    """The highest unbalance and phase current of each step, over all episodes."""
+    figure, axes = panels(1, 2, 3.0)
+    readings = (
+        ("unbalance", network.unbalance_max, "Voltage unbalance (%)"),
+        ("phase_current", 1.0, "A forming unit's phase current (% of its rating)"),
+    )
+    for ax, (reading, limit, title) in zip(axes[0], readings, strict=True):
+        for name, run in comparison.trajectories.items():
+            highest = getattr(run.flows, reading).max(axis=(1, 2))
+            stairs(ax, comparison, 100 * highest, **line_style(comparison, name))
+        ax.axhline(100 * limit, color="0.3", linestyle="--", linewidth=0.9, label="limits")
+        ax.set(title=title, xlabel=TIME_LABEL, ylim=(0, 1.05 * ax.get_ylim()[1]))
+    legend_above(figure, axes[0, 0])
     return figure
 
 

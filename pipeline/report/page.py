@@ -11,7 +11,9 @@ from importlib.resources import files
 import jinja2
 from matplotlib.figure import Figure
 
+from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.plant import VIOLATION_KINDS
+from pipeline.checking.layout import has_coordinates
 from pipeline.evaluation.comparison import CONFIDENCE, Comparison, Curve, summaries
 from pipeline.evaluation.service import group_name, priority_groups, service
 from pipeline.evaluation.terminal import counted
@@ -46,6 +48,10 @@ def render(
         "feeder": partial(operation_charts.feeder_chart, comparison, featured),
         "voltage": partial(operation_charts.voltage_chart, comparison),
     }
+    network = comparison.feeder.network
+    if isinstance(network, PhaseNetwork):
+        charts["feeder"] = partial(operation_charts.phase_map, comparison, featured)
+        charts["phase_limits"] = partial(operation_charts.phase_limits_chart, comparison, network)
     if comparison.feeder.turbines.any_switched:
         charts["commitment"] = partial(operation_charts.commitment_chart, comparison, episode)
     if curves:
@@ -70,6 +76,7 @@ def render(
         kinds=VIOLATION_KINDS,
         episode=episode,
         featured=featured,
+        to_scale=has_coordinates(network),
         trials=len(curves),
         gaps={LABELS[key]: {n: gap.max() for n, gap in each.items()} for key, each in gaps.items()},
         planners=[

@@ -4,10 +4,14 @@ import shutil
 import subprocess
 import sys
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import yaml
 
+from envs.readers.opendss.circuit import read_circuit
+from tests.circuits import VILLAGE, engine_at_constant_power, island_values
 from tests.feeders import BUNDLED
 from tests.networks import LINES, LOADS, MATPOWER, write_tables
 
@@ -31,7 +35,7 @@ def test_stdout_holds_only_the_json_and_it_matches_the_reference(tmp_path):
     assert (tmp_path / "new" / "feeder.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("feeder", [*BUNDLED, "solar", "solar_island", "weak_diesel"])
+@pytest.mark.parametrize("feeder", [*BUNDLED, "solar", "solar_island", "weak_diesel", "123"])
 def test_bundled_feeders_raise_no_warning(check, feeder):
     assert check(f"+feeder={feeder}", "format=json")["warnings"] == []
 
@@ -121,3 +125,37 @@ def test_the_feeder_in_the_help_raises_no_warning(check, tmp_path):
     example = re.search(r"true:\n(.*?)  3\.", check("--help"), re.S)[1]
     (tmp_path / "my_feeder.yaml").write_text(textwrap.dedent(example))
     assert check("+feeder=my_feeder.yaml", "format=json")["warnings"] == []
+
+
+def test_a_circuit_is_held_against_the_engine(check, tmp_path):
+    report = check(f"network={VILLAGE}", "format=json", "draw=village.svg")
+    engine = engine_at_constant_power(VILLAGE)
+    engine("solve")
+    assert report["loss_kw"] == pytest.approx(engine.Circuit.Losses()[0] / 1000, rel=1e-5)
+    assert report["load_kw"] == pytest.approx(240 + 0.9 * 611)
+    assert (report["buses"], report["nodes"]) == (10, engine.Circuit.NumNodes())
+    assert report["substation"] == "sourcebus"
+    assert 0 < report["engine_difference_pu"] < 1e-6
+    text = check(f"network={VILLAGE}")
+    assert re.search(r"OpenDSS +its voltages and ours differ by at most \d.\de-\d\d p.u.", text)
+    assert "Taken as constant power: 2 loads" in text
+
+
+def test_a_difference_to_the_engine_is_warned_of(check, monkeypatch):
+    circuit = read_circuit(VILLAGE)
+    other = replace(circuit, engine_voltage=1.001 * circuit.engine_voltage)
+    monkeypatch.setattr("pipeline.checking.circuit_case.read_circuit", lambda _: other)
+    assert re.search(r"is 1.\de-03 p.u. from that of OpenDSS", check(f"network={VILLAGE}"))
+
+
+def test_a_feeder_on_a_circuit_is_solved_at_its_own_load(check, tmp_path):
+    (tmp_path / "village.yaml").write_text(yaml.safe_dump(island_values("village", 900)))
+    whole, half = (
+        check("+feeder=village.yaml", f"feeder.load_scale={scale}", "format=json", "draw=v.png")
+        for scale in (1, 0.5)
+    )
+    assert half["load_kw"] == pytest.approx(whole["load_kw"] / 2)
+    assert half["loss_kw"] == pytest.approx(whole["loss_kw"] / 4, rel=0.1)
+    assert half["engine_difference_pu"] == whole["engine_difference_pu"]
+    message = check("+feeder=village.yaml", "feeder.load_scale=100", code=2)
+    assert "too heavy to solve" in message and "The largest load is clinic" in message

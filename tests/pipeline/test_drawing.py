@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,9 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from envs.readers import read_network
-from pipeline.checking.drawing import draw_feeder, tree_layout
+from pipeline.checking.drawing import draw_feeder, draw_phases
+from pipeline.checking.layout import feeding_phase, lay_out, tree_layout
+from tests.circuits import island
 from tests.feeders import bundled_plant
 from tests.networks import LINES, LOADS, MATPOWER, write_tables
 
@@ -58,3 +61,33 @@ def test_names_are_not_read_as_formulas(tmp_path):
     folder = write_tables(tmp_path, LINES.replace("Dock", name), LOADS.replace("Dock", name))
     ax = drawn(read_network(folder, 10), [1, 2, 3, 4], name)
     assert name in [text.get_text() for text in ax.texts]
+
+
+def test_each_phase_is_drawn_at_the_files_coordinates():
+    feeder, figure = island("bundled"), Figure(figsize=(10, 5))
+    network = feeder.network
+    values = np.linspace(0.9, 1, len(network.node_bus))
+    draw_phases(figure, feeder, values, "volts")
+    for phase, ax in enumerate(figure.axes[:3], start=1):
+        nodes, dots = np.flatnonzero(network.node_phase == phase)[::-1], ax.collections[1]
+        np.testing.assert_array_equal(dots.get_array(), values[nodes])
+        given = network.coordinates[network.node_bus[nodes]]
+        placed = ~np.isnan(given)
+        assert placed.mean() > 0.9 and np.isfinite(dots.get_offsets()).all()
+        np.testing.assert_array_equal(dots.get_offsets()[placed], given[placed])
+
+
+def test_a_circuit_with_a_loop_is_laid_out_with_few_coordinates_or_none():
+    network = island("village").network
+    points, ends, _, to_scale = lay_out(network)
+    assert not to_scale and len(np.unique(points, axis=0)) == len(points) == len(ends)
+    bus, coordinates = network.bus_names.index, network.coordinates.copy()
+    coordinates[[bus("green"), bus("mill")]] = [1, 2], [3, 4]
+    points = lay_out(replace(network, coordinates=coordinates)).points
+    assert points[[bus("sourcebus"), bus("house"), bus("pump")]].tolist() == [[1, 2]] * 2 + [[3, 4]]
+
+
+def test_a_centre_tap_is_drawn_on_the_phase_that_feeds_it():
+    network = island("village").network
+    phases = dict(zip(network.node_names, feeding_phase(network), strict=True))
+    assert [phases[node] for node in ("house.1", "house.2", "farm.3", "pump.1")] == [2, 2, 3, 1]

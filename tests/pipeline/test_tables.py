@@ -3,11 +3,15 @@ import csv
 import numpy as np
 import pytest
 
+from envs.grid.phase_network import ROTATION
+from envs.simulation.plant import local_plant
 from envs.simulation.rollout import rollout
+from envs.simulation.signals import Decision
 from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.tables import write_tables
 from pipeline.report import render
 from solvers.policies.decoded_policy import untrained
+from tests.circuits import build, island_values
 from tests.feeders import make_plant, make_source
 from tests.pipeline.comparisons import make_comparison, with_filter
 
@@ -100,3 +104,33 @@ def test_service_by_priority_adds_up_from_each_scenarios_own_demand(tmp_path, tu
     report = render(comparison)
     assert ("commitment" in report.figures) == bool(turbines)
     assert "Priority 50" in report.html
+
+
+def test_a_circuit_has_a_row_per_node_and_its_own_violations(tmp_path):
+    plant = local_plant(build(island_values("village", 900) | {"unbalance_max": 0.005}))
+    feeder, scenarios = plant.feeder, make_source(plant).draw("test", 2, 0)
+    careful = untrained(plant)
+
+    def eager(observation):
+        command = careful(observation).command
+        return Decision(command._replace(pickup=np.ones_like(command.pickup)))
+
+    run = rollout(plant, eager, scenarios)
+    comparison = Comparison(feeder, scenarios, np.full(2, 1e4), {"eager": run})
+    episodes, schedule, buses = tables(comparison, tmp_path)
+    assert ",".join(buses[0]) == "controller,episode,step,bus,phase,v_pu,angle_deg,frequency_hz"
+    assert len(buses) == 2 * 4 * len(feeder.network.node_names)
+    assert int(episodes[0]["unbalance_violations"]) > 0
+    assert {row["bus"] for row in schedule if row["name"] == "dairy"} == {"farm.3.1"}
+
+    wanted = {"episode": "1", "step": "2"}.items()
+    mill = [row for row in buses if wanted <= row.items() and row["bus"] == "mill"]
+    assert [row["phase"] for row in mill] == ["1", "2", "3"]
+    phasors = [float(r["v_pu"]) * np.exp(1j * np.radians(float(r["angle_deg"]))) for r in mill]
+    (battery,) = (row for row in schedule if wanted <= row.items() and row["kind"] == "ess")
+    held_pu = 1 - 0.05 * float(battery["q_kvar"]) / 225
+    assert abs(phasors @ ROTATION.conj()) / 3 == pytest.approx(held_pu)
+
+    report = render(comparison)
+    assert "phase_limits" in report.figures
+    assert "10 buses" in report.html and "unbalance 8" in report.html
