@@ -2,7 +2,7 @@
 
 usage: python -m pipeline.evaluate [key=value ...]
 
-  +feeder=141            36, 141, 141_priority, 33, solar, solar_island, weak_diesel or FILE.yaml
+  +feeder=141            36, 141, 141_priority, 33, 123, solar, solar_island, weak_diesel, FILE.yaml
   scenario=uncertain     perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
                          also scenario.start_hour=18 (or any) and scenario.demand_error=0.1
   controllers=[A,B]      of policy, untrained, greedy, mpc, mpc_budget, mpc_full
@@ -53,6 +53,7 @@ def main(config: EvaluateConfig) -> int:
     from pipeline.checking.island_warnings import island_warnings
     from pipeline.checking.problem import read_source
     from solvers.conditions import Conditions
+    from solvers.paper_scope import check_paper_mpc
     from solvers.policies.policy import check_feeder, load_policy
 
     names: list[str] = list(dict.fromkeys(config.controllers or ()))
@@ -76,6 +77,8 @@ def main(config: EvaluateConfig) -> int:
                 scenario = config.scenario.model_copy(update={"profile_hour": trained.profile_hour})
                 config = config.model_copy(update={"scenario": scenario})
         source = build_source(feeder, config.scenario)
+    if "mpc" in names:
+        check_paper_mpc(source.feeder, "controllers: mpc")
     scenarios = source.draw("test", config.episodes, config.seed)
     met = Conditions.survey(source.feeder, config.scenario, scenarios)
     warnings = trained.warnings(source.feeder, met) + island_warnings(source.feeder)

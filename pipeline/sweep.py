@@ -3,7 +3,7 @@
 usage: python -m pipeline.sweep [key=value ...]
 
 choose (a name, or the path of your own YAML file)
-  +feeder=141          36, 141, 141_priority, 33, solar, solar_island, weak_diesel;
+  +feeder=141          36, 141, 141_priority, 33, 123, solar, solar_island, weak_diesel;
                        your own feeder: docs/own-feeders.md
   scenario=uncertain   perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
   algo=cpo             cpo_paper, bfl, ppo

@@ -1,11 +1,14 @@
-"""What the paper's model lacks. Its learner, and version 1's decoder, refuse these by name."""
+"""What the paper's model lacks. Its learner, its MPC and version 1's decoder refuse these."""
 
 import numpy as np
 
 from envs.errors import InputError
 from envs.grid.feeder import Feeder
+from envs.grid.phase_network import PhaseNetwork
 from envs.readers.text import listing
 from envs.scenarios.source import ScenarioSource
+
+THREE_PHASES = "an unbalanced network (feeder.network is an OpenDSS circuit)"
 
 
 def devices_beyond_the_paper(feeder: Feeder) -> list[str]:
@@ -21,6 +24,7 @@ def devices_beyond_the_paper(feeder: Feeder) -> list[str]:
         for feature, (names, has) in features.items()
         if has.any()
     ]
+    found += [THREE_PHASES] * isinstance(feeder.network, PhaseNetwork)
     return found + ["dispatched set-points (feeder.droop_setpoints)"] * feeder.droop.dispatched
 
 
@@ -33,6 +37,11 @@ def check_paper_scope(source: ScenarioSource, who: str, instead: str) -> None:
         clock = "a load profile that follows the clock (scenario.profile_hour=start stops that)"
         found += [clock] * (demand.profile_hour is not None)
     refuse(found, who, instead)
+
+
+def check_paper_mpc(feeder: Feeder, who: str) -> None:
+    """Refuse, in the name of `who`, a feeder on which the paper's MPC cannot plan."""
+    refuse([THREE_PHASES] * isinstance(feeder.network, PhaseNetwork), who, "mpc_budget or mpc_full")
 
 
 def refuse(features: list[str], who: str, instead: str) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from envs.errors import InputError
 from envs.grid.feeder_record import fingerprint
+from envs.grid.phase_network import PhaseNetwork
 from envs.readers.feeder_builder import build_feeder
 from envs.scenarios.source import ScenarioSource, build_source
 from pipeline.checking.feeder_case import feeder_base_case
@@ -13,7 +14,8 @@ from pipeline.config.schema import Config
 from pipeline.config.search import Overrides, Search, corners, trial_config
 from pipeline.config.sweep_config import SweepConfig
 from solvers.conditions import Conditions
-from solvers.paper_scope import check_paper_scope
+from solvers.learning.bfl.settings import BflSettings
+from solvers.paper_scope import check_paper_mpc, check_paper_scope
 from solvers.policies.policy import WEIGHTS, Policy, check_feeder, load_policy, policy_files
 
 SURVEY_EPISODES = 512
@@ -40,6 +42,7 @@ class Problem:
     source: ScenarioSource
     search: Search
     start: Policy | None
+    notes: tuple[str, ...] = ()
     _origins: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def inputs(self) -> dict[str, Any]:
@@ -76,6 +79,7 @@ def _digest(content: bytes) -> str:
 
 def read_problem(config: SweepConfig) -> Problem:
     """Read every file and try every searched value, so that a mistake costs no training."""
+    named = "baselines" in config.sweep.model_fields_set
     search = Search(config)
     config = trial_config(config, search.fixed)
     trials = [(overrides, trial_config(config, overrides)) for overrides in corners(search.space)]
@@ -84,6 +88,19 @@ def read_problem(config: SweepConfig) -> Problem:
     if config.algo.name == "cpo_paper":
         for each in (source, *others):
             check_paper_scope(each, "algo=cpo_paper", "algo=cpo")
+    notes: tuple[str, ...] = ()
+    if not named and isinstance(source.feeder.network, PhaseNetwork):
+        kept = tuple(name for name in config.sweep.baselines if name != "mpc")
+        sweep = config.sweep.model_copy(update={"baselines": kept})
+        config = config.model_copy(update={"sweep": sweep})
+        notes = ("The baseline mpc is left out, as the paper's model has no unbalanced network.",)
+    for each in (config, *(trial for _, trial in trials)):
+        if isinstance(each.algo, BflSettings) and each.algo.teacher == "mpc":
+            check_paper_mpc(source.feeder, "algo.teacher=mpc")
+    if "mpc" in config.sweep.baselines:
+        check_paper_mpc(source.feeder, "sweep.baselines: mpc")
+    if "bfl" in config.sweep.baselines and config.sweep.bfl.teacher == "mpc":
+        check_paper_mpc(source.feeder, "sweep.bfl.teacher=mpc")
     start = None
     if config.warm_start is not None:
         start = load_policy(config.warm_start)
@@ -93,4 +110,4 @@ def read_problem(config: SweepConfig) -> Problem:
                 f"warm_start={config.warm_start}: this is a {start.algorithm} policy. "
                 f"Add algo={start.algorithm}, or start from a {config.algo.name} policy."
             )
-    return Problem(config, source, search, start)
+    return Problem(config, source, search, start, notes)

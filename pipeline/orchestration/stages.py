@@ -109,7 +109,8 @@ def _announce(problem: Problem, name: str, progress: Progress) -> None:
     )
     weather = problem.source.weather
     of_weather = weather.notes if isinstance(weather, MeasuredWeather) else ()
-    for note in (*problem.source.feeder.network.notes, *of_weather, *problem.source.notes):
+    of_network = problem.source.feeder.network.notes
+    for note in (*of_network, *of_weather, *problem.source.notes, *problem.notes):
         progress.say(f"Note: {note}")
     for warning in island_warnings(problem.source.feeder):
         progress.say(f"Warning: {warning}")

@@ -10,6 +10,7 @@ from envs.errors import InputError, suggestion
 from envs.scenarios.source import ScenarioSettings, build_source
 from envs.settings import Settings
 from solvers.baselines.forecast import Hedge, fit_hedge
+from solvers.paper_scope import check_paper_mpc
 
 if TYPE_CHECKING:
     from envs.simulation.plant import Plant
@@ -36,6 +37,8 @@ def baseline_controller(
     """
     if name not in BASELINES:
         raise InputError(f"There is no baseline {name}. {suggestion(name, BASELINES)}")
+    if name == "mpc":
+        check_paper_mpc(plant.feeder, "mpc")
     hedge = hedge or fit_hedge(build_source(plant.feeder, ScenarioSettings()))
     if name == "greedy":
         from solvers.baselines.greedy import Greedy

@@ -9,9 +9,10 @@ from envs.arrays import Array, Mask
 from envs.devices.turbine import TRICKLE_KW
 from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
+from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.signals import Command
 from solvers.relaxed.model import Formulation, Model, Outlook
-from solvers.relaxed.networks import DistFlow, NetworkModel
+from solvers.relaxed.networks import DistFlow, LeastLosses, NetworkModel
 
 Solver = Literal["clarabel", "scs", "highs"]
 Status = Literal["optimal", "inaccurate", "infeasible", "failed"]
@@ -88,8 +89,10 @@ class Planner:
         feeder: Feeder,
         formulation: Formulation,
         solver: Solver = "clarabel",
-        network: type[NetworkModel] = DistFlow,
+        network: type[NetworkModel] | None = None,
     ):
+        """By default the network is a true relaxation, of the kind that the feeder allows."""
+        network = network or (LeastLosses if isinstance(feeder.network, PhaseNetwork) else DistFlow)
         self._feeder, self._formulation, self._solver = feeder, formulation, solver
         self._network, self._fingerprint = network, fingerprint(feeder)
 

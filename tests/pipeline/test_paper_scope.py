@@ -36,3 +36,30 @@ def test_a_card_holds_the_conditions_of_its_own_trial():
     plain, searched = sweep.origin({"seed": 1}), sweep.origin({"scenario.demand_error": 0.2})
     assert (plain["start_hour"], plain["profile_hour"], plain["demand_error"]) == ("any", 0, 0)
     assert searched["demand_error"] == pytest.approx(0.2, abs=0.01)
+
+
+def test_the_papers_mpc_is_left_out_of_a_circuits_default_baselines():
+    circuit, balanced = problem("feeder=123"), problem("feeder=36")
+    assert circuit.config.sweep.baselines == ("greedy", "mpc_budget", "mpc_full", "bfl")
+    assert "mpc is left out" in circuit.notes[0]
+    assert "mpc" in balanced.config.sweep.baselines
+    assert not balanced.notes
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "sweep.baselines=[greedy,mpc]",
+        "sweep.bfl.teacher=mpc",
+        "algo=bfl sweep.space.algo.teacher=[mpc_full,mpc]",
+        "algo=cpo_paper",
+    ],
+)
+def test_a_circuit_refuses_what_is_the_papers_alone(keys):
+    with pytest.raises(InputError, match=r"(mpc|cpo_paper) cannot model .*an unbalanced network"):
+        problem("feeder=123", *keys.split())
+
+
+def test_the_first_environment_refuses_a_circuit():
+    with pytest.raises(InputError, match=r"Relight-v0 cannot model .*an unbalanced network"):
+        make_env(feeder="123", version=0)
