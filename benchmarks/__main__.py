@@ -18,6 +18,7 @@ NAMES = (
     "startup",
     "parallel",
     "workers",
+    "driver",
     "sweep",
 )
 

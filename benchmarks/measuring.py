@@ -1,9 +1,12 @@
 """What the benchmarks share: problems, clocks and spreads."""
 
+import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -47,3 +50,31 @@ def spread(name: str, values: Sequence[float], scale: float = 1.0) -> dict[str, 
     """Return the median, and the 10th and 90th percentiles."""
     low, median, high = scale * np.quantile(values, [0.1, 0.5, 0.9], method="nearest")
     return {name: float(median), f"{name}.p10": float(low), f"{name}.p90": float(high)}
+
+
+class Stopwatch:
+    """Adds up CPU time by part, in any thread. A part inside another counts only for itself."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._inner: dict[int, float] = defaultdict(float)
+
+    def timed(self, part: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return the function, with its time counted for `part`."""
+
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            thread, started = threading.get_ident(), time.thread_time()
+            siblings, self._inner[thread] = self._inner[thread], 0.0
+            try:
+                return function(*arguments, **keywords)
+            finally:
+                spent = time.thread_time() - started
+                self.seconds[part] += spent - self._inner[thread]
+                self._inner[thread] = siblings + spent
+
+        return call
+
+    def watch(self, part: str, owner: object, *names: str) -> None:
+        """Time these functions of a module, class or object, for the rest of the process."""
+        for name in names:
+            setattr(owner, name, self.timed(part, getattr(owner, name)))

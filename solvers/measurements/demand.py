@@ -1,5 +1,6 @@
 """The demand that a site measures and forecasts, in kW by load, as levels."""
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -36,10 +37,10 @@ class DemandReader:
         profile = self._profile(start_hour, unusual)
         if profile is None:
             profile = own
-            if forecast_kw is None:
+            if not isinstance(forecast_kw, Mapping) or len(forecast_kw) < len(self._places):
                 unusual.append(
-                    "start_hour: not given, so the load profile is taken from its first row. "
-                    "This policy was trained for any hour: give the hour, or demand_forecast_kw."
+                    "start_hour: not given, so the load profile is taken from its first row. This "
+                    "policy was trained for any hour: give the hour, or every load's forecast."
                 )
         if demand_kw is None and trained.demand_error:
             unusual.append("demand_kw: not given, so `safe` holds only if the forecast comes true.")

@@ -118,6 +118,7 @@ def test_the_tutorials_feeder_gives_the_output_that_it_shows(check, tmp_path):
     assert len(commands) == 2
     for arguments, shown in commands:
         assert check(*arguments.split()) == shown
+    assert check("+feeder=my_feeder.yaml", "format=json")["start_stop_units"]
 
 
 def test_the_feeder_in_the_help_raises_no_warning(check, tmp_path):

@@ -125,3 +125,10 @@ def random_forming_plant(seed):
     setpoints = {"droop_setpoints": rng.choice(["fixed", "dispatched", "dispatched"]).item()}
     rules = feeder.rules.model_copy(update=setpoints | {"no_load_hz": rng.choice([60, 60.5])})
     return local_plant(replace(feeder, turbines=mt, storage=ess, rules=rules))
+
+
+def generator_set(name, rating_kw, **changes):
+    """A quick droop set with a minimum of 40%, which idles away 20%. Its fuel is in kWh."""
+    ramps = {"ramp_up_kw_per_h": 10 * rating_kw, "ramp_down_kw_per_h": 10 * rating_kw}
+    sizes = {"p_max_kw": rating_kw, "p_min_kw": 0.4 * rating_kw, "idle_fuel_per_h": 0.2 * rating_kw}
+    return {"bus": 702, "name": name, "droop": True, "fuel_per_kwh": 1} | ramps | sizes | changes

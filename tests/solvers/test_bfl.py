@@ -3,7 +3,9 @@ import pytest
 import safetensors.numpy
 
 from envs.errors import InputError
+from envs.simulation.plant import observe
 from envs.simulation.rollout import rollout
+from envs.simulation.signals import initial_state
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.learning.bfl.dataset import (
     FORMAT_VERSION,
@@ -12,12 +14,14 @@ from solvers.learning.bfl.dataset import (
     read_shard,
     shard_count,
 )
-from solvers.learning.bfl.encoding import decode_action
+from solvers.learning.bfl.encoding import decode_action, encode_observation
 from solvers.learning.bfl.learner import BflLearner
 from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.learner import Training
 from solvers.policies.policy import load_policy, save_policy
-from tests.feeders import make_plant, make_source
+from solvers.safety import with_safety_filter
+from tests.feeders import feeder_values, make_plant, make_source
+from tests.solvers.small_feeders import generator_set, two_bus_plant
 from tests.stored import V1
 
 MPC = BaselineSettings(window=2)
@@ -146,3 +150,47 @@ def test_a_warm_start_begins_with_the_same_function(shards):
 def test_too_few_shards_are_refused(shards):
     with pytest.raises(InputError, match="hold only 8"):
         learner(shards[:2])
+
+
+def test_the_observed_demand_takes_the_place_of_the_feeders_own():
+    feeder = PLANT.feeder
+    seen = observe(feeder, SOURCE.draw("test", 1, 0), 0, initial_state(feeder, 1))
+    levels = feeder.loads.levels[None]
+    own, higher = (
+        encode_observation(feeder, seen._replace(demand=now * levels[:, 0], demand_forecast=levels))
+        for now in (1, 1.5)
+    )
+    assert own == pytest.approx(encode_observation(feeder, seen))
+    assert (higher - own)[higher != own] == pytest.approx([0.5])
+
+
+def test_sets_are_rounded_on_or_off_and_one_forms_the_grid():
+    feeder = two_bus_plant(100, turbines=[generator_set(name, 100) for name in "ab"]).feeder
+    outputs = np.array([[1, a, b, 0, 0] for a, b in ((0.7, 0.1), (0.3, 0.25), (0.05, 0.1))])
+    expected = np.array([[70, 0], [40.08, 40.08], [0, 40.08]])
+    assert decode_action(feeder, outputs).command.p_kw == pytest.approx(expected)
+
+
+def test_a_dataset_knows_its_demand_and_its_sets():
+    sets = [generator_set("a", 100), generator_set("a", 100, p_min_kw=30)]
+    plants = [two_bus_plant(100, steps=3, turbines=[turbine]) for turbine in sets]
+    sources = [make_source(plant, demand_error=error) for plant in plants for error in (0, 0.1)]
+    assert len({dataset_key(source, SETTINGS, MPC) for source in sources}) == 4
+    shard = read_shard(make_shard(plants[0], sources[1], SETTINGS, MPC, 0))
+    assert len(np.unique(shard["inputs"][:, 0, -5])) == SETTINGS.episodes_per_shard
+
+
+@pytest.mark.parametrize("turbines", [[], [generator_set("set", 200, bus="Plant", fuel=400)]])
+def test_it_copies_its_teacher_on_a_forming_battery_with_uncertain_demand(turbines):
+    battery = feeder_values("solar")["storage"][0] | {"energy_start_kwh": 800}
+    plant = make_plant("solar", steps=4, turbines=turbines, storage=[battery])
+    source = make_source(plant, "solar", demand_error=0.1, start_hour=16)
+    shards = [make_shard(plant, source, SETTINGS, MPC, i) for i in range(shard_count(SETTINGS))]
+    pupil = BflLearner(SETTINGS, Training(plant, source, 0), shards)
+    for _ in range(SETTINGS.iterations):
+        pupil.iterate()
+    days = source.draw("test", 3, 0)
+    ours = rollout(plant, with_safety_filter(pupil.policy().controller(plant), plant), days)
+    theirs = rollout(plant, baseline_controller("mpc_budget", plant, MPC), days)
+    assert not ours.outcomes.violations.any()
+    assert ours.episodes().score.sum() > 0.85 * theirs.episodes().score.sum() > 0

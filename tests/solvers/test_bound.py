@@ -9,6 +9,7 @@ from envs.simulation.signals import Command, Decision
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.bound import bounds
 from solvers.relaxed import planner
+from solvers.safety import with_safety_filter
 from tests.feeders import make_plant, make_source
 from tests.solvers.small_feeders import random_forming_plant, random_plant, two_bus_plant
 
@@ -111,7 +112,8 @@ def test_no_violation_free_episode_beats_the_bound(make, demand_error, close):
             bound = -np.inf  # so every episode must have a violation
         best = baseline_controller("mpc_full", plant, BaselineSettings())
         greedy = baseline_controller("greedy", plant, BaselineSettings())
-        for controller in (greedy, best, jittered(best, seed, size)):
+        wild = with_safety_filter(jittered(greedy, seed, 1.0), plant)
+        for controller in (greedy, wild, best, jittered(best, seed, size)):
             episode = rollout(plant, controller, scenarios).episodes()
             if not episode.violations.any():
                 assert episode.score[0] <= bound

@@ -94,7 +94,7 @@ def test_bad_demand_is_named(changes, message):
         (
             ANY,
             {"demand_kw": {}, "demand_forecast_kw": {"Mast": [900] * 24}},
-            ["demand_forecast_kw"],
+            ["start_hour", "demand_forecast_kw"],  # the other loads still need the hour
         ),
     ],
 )

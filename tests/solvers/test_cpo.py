@@ -43,12 +43,11 @@ def validation(trained, controller=None, count=8):
     return rollout(plant, controller, source.draw("validation", count, 0)).episodes()
 
 
-def shard_for(plant, count):
+def shard_for(plant, count, **scenario):
     decoder, rng = decoder_for(plant, MARGIN), np.random.default_rng(1)
     weights = [w.numpy() for w in random_weights((decoder.features.size, 16, decoder.size), 0.02)]
-    source = make_source(
-        plant, "stress", outages=[{"probability": 0.5}] * (len(plant.feeder.units) > 2)
-    )
+    outages = [{"probability": 0.5}] * (len(plant.feeder.units) > 2)
+    source = make_source(plant, "stress", outages=outages, **scenario)
     noise = rng.normal(0, 0.02, (plant.feeder.rules.steps, count, decoder.size))
     whole = Shard(weights, source.draw("train", count, 0), noise, 0.95, MARGIN, True)
     return Training(plant, source, 0), whole
@@ -73,9 +72,20 @@ def test_pathwise_gradients_match_finite_differences(name):
     }
     training, whole = shard_for(special[name]() if name in special else bundled_plant(name), 6)
     batch = play_batch(training, whole)
-    gradients = weight_gradients(batch)
     assert batch.differentiated.any() == (name == "cliff") or name == "awkward"
+    assert_finite_differences_agree(training, whole, batch)
 
+
+@pytest.mark.parametrize("turbines", [[], [{"bus": "Plant", "droop": True, "fuel": 400}]])
+def test_they_do_with_a_forming_battery_and_uncertain_demand_at_any_hour(turbines):
+    plant = make_plant("solar", steps=12, turbines=turbines)
+    training, whole = shard_for(plant, 6, shape="solar", start_hour="any", demand_error=0.15)
+    assert (whole.scenarios.demand != whole.scenarios.demand_forecast).all()
+    assert_finite_differences_agree(training, whole, play_batch(training, whole))
+
+
+def assert_finite_differences_agree(training, whole, batch):
+    gradients = weight_gradients(batch)
     for row in range(len(gradients[0])):
         norm = np.sqrt(sum((layer[row] ** 2).sum() for layer in gradients))
 

@@ -17,7 +17,13 @@ from solvers.safety.margins import Margins
 from solvers.safety.repair import make_safe
 from solvers.safety.screen import Screen
 from tests.feeders import bundled_plant, make_plant, make_source
-from tests.solvers.small_feeders import random_plant, two_bus_plant
+from tests.microgrids import microgrid
+from tests.solvers.small_feeders import (
+    generator_set,
+    random_forming_plant,
+    random_plant,
+    two_bus_plant,
+)
 
 
 def random_command(feeder, rng, count=1):
@@ -228,9 +234,9 @@ def test_the_slopes_match_finite_differences():
     np.testing.assert_allclose(predicted, measured, rtol=1e-3, atol=1e-8)
 
 
-def random_day(seed):
+def random_day(seed, make=random_plant):
     """Yield a random feeder's steps under random commands, each with its filtered verdict."""
-    plant, rng = random_plant(seed), np.random.default_rng(seed)
+    plant, rng = make(seed), np.random.default_rng(seed)
     feeder, state = plant.feeder, initial_state(plant.feeder, 1)
     scenarios = make_source(plant, "stress").draw("validation", 1, seed)
     for step in range(feeder.rules.steps):
@@ -252,11 +258,12 @@ def test_what_is_called_safe_is_safe_and_passes_again(seed):
             assert not check(plant, observation, untrained(plant)(observation).command).safe[0]
 
 
-def test_the_screen_passes_only_what_the_check_does_and_predicts_the_same():
+@pytest.mark.parametrize("make", [random_plant, random_forming_plant])
+def test_the_screen_passes_only_what_the_check_does_and_predicts_the_same(make):
     passed = refused = 0
     for seed in range(30):
         rng = np.random.default_rng(seed)
-        for plant, observation, verdict in random_day(seed):
+        for plant, observation, verdict in random_day(seed, make):
             screen = Screen(plant)
             # Filtered commands lie on the limits, so small nudges fall on both sides of them.
             for size in (0, 1e-3, 1e-2, 1e-1) * 3:
@@ -271,3 +278,53 @@ def test_the_screen_passes_only_what_the_check_does_and_predicts_the_same():
                     for ours, theirs in zip(quick.applied, full.applied, strict=True):
                         np.testing.assert_allclose(ours, theirs, atol=1e-6)
     assert min(passed, refused) > 100
+
+
+@pytest.mark.parametrize("seed", [101, 102, 107, 109, 110])
+def test_reckless_commands_are_made_safe_on_microgrids_with_sets_and_forming_batteries(seed):
+    plant, source = microgrid(seed)
+    days = source.draw("validation", 2, 0)
+    assert rollout(plant, reckless(plant), days).outcomes.violations.any()
+    after = rollout(plant, with_safety_filter(reckless(plant), plant), days)
+    assert not after.outcomes.violations.any()
+    assert not after.notes["filter_unsafe"].any()
+
+
+@pytest.mark.parametrize(
+    ("demand_kw", "commanded_kw", "running"),
+    [
+        (200, [0, 50], [False, True]),  # less load is enough, though the big set would serve it
+        (30, [100, 0], [False, True]),  # nothing can take the big set's minimum
+        (200, [0, 0], [True, False]),  # nothing would form the grid
+    ],
+)
+def test_sets_start_or_stop_only_if_they_must(demand_kw, commanded_kw, running):
+    plant = two_bus_plant(demand_kw, turbines=[generator_set("a", 200), generator_set("b", 50)])
+    verdict = make_safe(plant, observation_of(plant), command_of([1], commanded_kw))
+    assert verdict.safe[0]
+    assert list(verdict.applied.p_kw[0] > 0) == running
+
+
+def test_the_filter_balances_the_demand_that_is_observed():
+    plant = two_bus_plant(100, turbines=[generator_set("a", 100)])
+    seen, command = observation_of(plant), command_of([0.9], [90])
+    assert make_safe(plant, seen, command).command is command
+    higher = seen._replace(demand=np.array([[2.0]]))
+    assert Screen(plant)(higher, command) is None
+    assert make_safe(plant, higher, command).command.pickup[0, 0] == pytest.approx(0.499, abs=1e-4)
+
+
+def test_the_only_forming_battery_keeps_what_the_idle_network_draws():
+    battery = {"bus": 702, "droop": True, "discharge_max_kw": 100, "energy_start_kwh": 230}
+    feeder = two_bus_plant(100, steps=8, turbines=[], storage=[battery]).feeder
+    feeder.network.shunt_kw[1] = 2
+    plant = local_plant(feeder)
+
+    def flat_out(_):
+        return Decision(command_of([0.9], [92]))
+
+    day = make_source(plant).draw("validation", 1, 0)
+    assert rollout(plant, flat_out, day).outcomes.violations.any()
+    after = rollout(plant, with_safety_filter(flat_out, plant), day)
+    assert not after.outcomes.violations.any()
+    assert after.episodes().served_kwh[0] == pytest.approx(180 - 8 * 2, abs=1)
