@@ -12,6 +12,7 @@ from envs.simulation.plant import VIOLATION_KINDS, Plant
 from envs.simulation.signals import Command, Decision, Observation, net_demand
 from envs.simulation.window import in_step, reserves_kw, sharing, store_window_kw
 from solvers.baselines.forecast import Hedge, hedged_forecast_kw
+from solvers.safety.reserves import spendable_kw
 
 CENTRING_ROUNDS = 3  # of power flows, to learn the voltage level
 BALANCING_ROUNDS = 8  # with those; the rest let the losses settle
@@ -42,7 +43,7 @@ class Greedy:
 
     def __call__(self, observation: Observation, /) -> Decision:
         """Serve what the supply can keep up; serve less where the network cannot carry that."""
-        supply = _supply(self.plant.feeder, self.hedge, observation)
+        supply = _supply(self.plant, self.hedge, observation)
         command = self._balanced(observation, supply, np.ones(len(supply.low_kw)))
         rows = np.flatnonzero(self._overloads(observation, command))
         if not len(rows):
@@ -86,11 +87,12 @@ class Greedy:
         return command
 
 
-def _supply(feeder: Feeder, hedge: Hedge, observation: Observation) -> Supply:
+def _supply(plant: Plant, hedge: Hedge, observation: Observation) -> Supply:
+    feeder = plant.feeder
     rules, state, stores = feeder.rules, observation.state, slice(feeder.units.storage.stop)
     mt, steps_left = feeder.turbines, rules.steps - observation.step
     wind_kw = hedged_forecast_kw(feeder, hedge, observation).sum(axis=1)
-    reserve_kw, running = reserves_kw(feeder, state), observation.online
+    reserve_kw, running = spendable_kw(plant, observation), observation.online
     if mt.any_switched:
         running = _running(feeder, observation, wind_kw.sum(axis=1) / steps_left)
     low, high = power_range_kw(feeder, observation)

@@ -24,14 +24,15 @@ SET = {"bus": 702, "droop": True, "p_max_kw": 100, "p_min_kw": 40, "idle_fuel_pe
 SET |= {"q_max_kvar": 80, "fuel": 400}
 FAST = SET | {"ramp_up_kw_per_h": 500, "ramp_down_kw_per_h": 500}
 SOLAR = [{"bus": 711, "p_max_kw": 900}]
+FIXED = {"droop_setpoints": "fixed"}
 ISLANDS = {
     "battery": {"turbines": [], "storage": [BATTERY]},
     "battery and set": {"turbines": [SET], "storage": [BATTERY]},
     "set": {"turbines": [SET], "storage": []},
-    "fixed": {"turbines": [FAST, FAST | {"bus": 730}], "storage": [BATTERY], "droop_setpoints": "fixed"},
-    "fixed sets": {"turbines": [SET, SET | {"bus": 730, "fuel": 900}], "storage": [], "droop_setpoints": "fixed"},
+    "fixed": {"turbines": [FAST, FAST | {"bus": 730}], "storage": [BATTERY]} | FIXED,
+    "fixed sets": {"turbines": [SET, SET | {"bus": 730, "fuel": 900}], "storage": []} | FIXED,
     "backup": {"turbines": [SET | {"droop": False}], "storage": [BATTERY, BATTERY | {"bus": 730}]},
-}  # fmt: skip
+}
 
 
 @cache
@@ -201,11 +202,14 @@ def test_the_new_figures_are_stored_and_tell_feeders_apart(name):
 @pytest.mark.parametrize(
     ("devices", "message"),
     [
-        ({"turbines": [SET | {"p_min_kw": 101}]}, r"turbines.0: p_min_kw \(101\) is above the rating"),
+        (
+            {"turbines": [SET | {"p_min_kw": 101}]},
+            r"turbines.0: p_min_kw \(101\) is above the rating",
+        ),
         ({"turbines": []}, "nothing forms the grid.*turbine or battery"),
         ({"storage": [BATTERY | {"q_max_kvar": 0}]}, "storage.0: a droop unit holds the voltage"),
     ],
-)  # fmt: skip
+)
 def test_impossible_devices_are_named(devices, message):
     with pytest.raises(InputError, match=message):
         make_plant("36", **devices)

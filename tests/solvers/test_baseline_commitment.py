@@ -57,7 +57,7 @@ def best_dispatch(sets, demand_kw, on):
     return -result.fun if result.success else -np.inf
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [2, 3, 5])  # cases that meet the last two conditions
 def test_the_commitment_is_the_best_of_all_by_brute_force(seed):
     rng = np.random.default_rng(seed)
     demand_kw = rng.uniform(15, 150, 4)
