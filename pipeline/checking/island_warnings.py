@@ -14,13 +14,23 @@ def island_warnings(feeder: Feeder) -> list[str]:
 
 
 def _stranded_fuel(feeder: Feeder) -> list[str]:
-    """With fixed set-points, a droop turbine that cannot stop holds the others to its share."""
-    mt, droop, rules = feeder.turbines, feeder.droop, feeder.rules
-    if droop.dispatched or feeder.storage.droop.any() or mt.switched[droop.units].all():
+    """With fixed set-points, a droop unit that cannot stop holds the others to its share."""
+    mt, ess, droop, rules = feeder.turbines, feeder.storage, feeder.droop, feeder.rules
+    stops = np.append(mt.switched, np.zeros(len(ess), bool))[droop.units]
+    if droop.dispatched or stops.all():
+        return []
+    cure = "Set feeder.droop_setpoints=dispatched."
+    if ess.droop.any() and rules.no_load_hz >= rules.f_max_hz:
+        names = listing([ess.names[unit] for unit in np.flatnonzero(ess.droop)])
+        return [
+            f"With fixed set-points, {names} cannot charge within f_max_hz, and no other droop "
+            f"unit can give power once a forming battery is empty. {cure}"
+        ]
+    if ess.droop.any():
         return []
     fuel_kwh = (mt.fuel / mt.fuel_per_kwh)[droop.units]
     shares = droop.kw_per_hz / droop.kw_per_hz.sum()
-    lasts_kwh = np.where(mt.switched[droop.units], np.inf, fuel_kwh / shares)
+    lasts_kwh = np.where(stops, np.inf, fuel_kwh / shares)
     rated_kwh = mt.p_max_kw[droop.units] * rules.steps * rules.step_hours
     demand_kwh = feeder.loads.consumed_kw.sum() * rules.step_hours
     if lasts_kwh.min() >= USABLE * min(np.minimum(fuel_kwh, rated_kwh).sum(), demand_kwh):
@@ -28,8 +38,7 @@ def _stranded_fuel(feeder: Feeder) -> list[str]:
     return [
         f"Only {lasts_kwh.min():,.0f} of the droop turbines' {fuel_kwh.sum():,.0f} kWh can be "
         "used. With fixed set-points they share the load in fixed parts, so all stop when "
-        f"{mt.names[droop.units[lasts_kwh.argmin()]]} runs dry. "
-        "Set feeder.droop_setpoints=dispatched."
+        f"{mt.names[droop.units[lasts_kwh.argmin()]]} runs dry. {cure}"
     ]
 
 

@@ -127,7 +127,11 @@ class Features:
         margin_kw, standby_kw = self.margin_kw * group.share, self._standby_kw * group.share
         ramp_down_kw = group.ramp_down_kw - 3 * margin_kw[:, feeder.units.turbines]
         group = group._replace(ramp_down_kw=ramp_down_kw)
-        kept_kw = (2 * margin_kw + standby_kw) * steps_left + RATING_TOLERANCE * fuel.least_kw
+        kept_kw = 2 * margin_kw + standby_kw
+        if feeder.turbines.any_switched:  # the sets may stop, and leave a battery the whole share
+            may_be_alone = np.append(0 * feeder.turbines.droop, feeder.storage.droop)
+            kept_kw = np.maximum(kept_kw, may_be_alone * (2 * self.margin_kw + self._standby_kw))
+        kept_kw = kept_kw * steps_left + RATING_TOLERANCE * fuel.least_kw
         reserve_kw = np.maximum(reserves_kw(feeder, state) - kept_kw, 0)
         low, high = store_window_kw(feeder, state, reserve_kw, group, steps_left)
         low, high = low + margin_kw, np.maximum(high - margin_kw, margin_kw + standby_kw)

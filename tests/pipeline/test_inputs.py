@@ -123,6 +123,12 @@ def test_fixed_set_points_warn_of_the_fuel_that_they_strand(check):
     assert not check(f"{TANKS}/one.yaml", "format=json")["warnings"]
 
 
+def test_fixed_set_points_warn_of_a_forming_battery_that_cannot_charge(check):
+    fixed = "+feeder=solar", "feeder.droop_setpoints=fixed"
+    assert "battery cannot charge within f_max_hz" in " ".join(check(*fixed).split())
+    assert "Warning" not in check(*fixed, "feeder.no_load_hz=60")
+
+
 def test_fuel_that_no_load_is_worth_is_warned_of(check):
     feeder = f"+feeder={INPUTS}/fuel-price-above-priority/feeder.yaml"
     assert "No load is worth the fuel of big: a kWh costs 18" in check(feeder)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from envs.simulation.rollout import rollout
@@ -12,6 +12,7 @@ from tests.feeders import make_plant, make_source
 from tests.solvers.test_decoder import wild_day
 
 
+@example("fixed", 118529, 0.1)  # the battery is left alone, and nearly empty
 @given(st.sampled_from(list(ISLANDS)), st.integers(0, 2**32), st.sampled_from([0.1, 1]))
 def test_any_action_decodes_to_a_safe_command_that_the_plant_follows(name, seed, scale):
     plant = island(name)
