@@ -19,6 +19,7 @@ LEAK_KVA = 1e-9  # solvers add it to ground at every node, so that a floating wi
 UNBALANCE_MAX = 0.03
 ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))  # a positive-sequence set
 SPANS = np.array([1, np.sqrt(3), 2])  # to neutral, between phases, across a centre tap
+HIGH_LEG_SPANS = np.array([np.sqrt(3) / 2, 1.5, np.sqrt(3)])  # of a delta with a centre tap
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +106,18 @@ class PhaseNetwork:
     def spans(self) -> Array:
         """The nominal voltage across each pair, in p.u. from line to neutral."""
         ends = np.append(self.no_load, 0)[self.pairs]
-        ratio = np.abs(ends[:, 0] - ends[:, 1]) / np.maximum(np.abs(ends).max(axis=1), 1e-9)
-        return np.asarray(SPANS[np.abs(ratio[:, None] - SPANS).argmin(axis=1)])
+        size = np.abs(ends[:, 0] - ends[:, 1])
+        spans = _nearest(SPANS, size / np.maximum(np.abs(ends).max(axis=1), 1e-9))
+        # On a delta, voltages to ground say little. Its positive sequence is the measure.
+        nodes, bus = self.three_phase_nodes, self.node_bus[self.pairs[:, 0]]
+        for chosen, choices in ((~self.off_centre, SPANS[:2]), (self.off_centre, HIGH_LEG_SPANS)):
+            positive = np.zeros(len(self.bus_names))
+            positive[self.node_bus[nodes[chosen, 0]]] = np.abs(
+                self.no_load[nodes[chosen]] @ ROTATION.conj() / 3
+            )
+            at = positive[bus] > 0
+            spans[at] = _nearest(choices, size[at] / positive[bus[at]])
+        return spans
 
     def across(self, voltage: Phasors) -> Phasors:
         """Return the voltage across each pair in p.u. of its span, given (..., nodes)."""
@@ -125,6 +136,12 @@ class PhaseNetwork:
         forward, backward = (np.abs(self.no_load[nodes] @ a) for a in (ROTATION.conj(), ROTATION))
         nodes[backward > forward] = nodes[backward > forward][:, [0, 2, 1]]
         return nodes[np.minimum(forward, backward) < 0.3 * np.maximum(forward, backward)]
+
+    @cached_property
+    def off_centre(self) -> Mask:
+        """For each three-phase bus, whether the ground lies far from the middle of its phases."""
+        voltage = self.no_load[self.three_phase_nodes]
+        return np.asarray(np.abs(voltage.sum(axis=1)) > 0.3 * np.abs(voltage @ ROTATION.conj()))
 
     @cached_property
     def point_bus(self) -> Indices:
@@ -146,3 +163,7 @@ class PhaseNetwork:
     def shunt_kvar(self) -> Array:
         """What it supplies at no load, likewise."""
         return -self._no_load_kva.imag
+
+
+def _nearest(choices: Array, values: Array) -> Array:
+    return np.asarray(choices[np.abs(values[:, None] - choices).argmin(axis=1)])

@@ -18,7 +18,10 @@ def solve_circuit(path: Path, feeder: Feeder | None = None) -> BaseCase:
     circuit = read_circuit(path)
     network, kva = circuit.as_solved, circuit.kva
     if not len(kva):
-        raise InputError(f"{path}: the circuit has no load. Is a Redirect to its loads missing?")
+        raise InputError(
+            f"{path}: the circuit has no load. Is a Redirect to its loads missing, or does the "
+            "script disable them?"
+        )
     if feeder is not None:
         peak, point = peak_demand(feeder), {name: n for n, name in enumerate(circuit.names)}
         kva = np.zeros_like(kva)

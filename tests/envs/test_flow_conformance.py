@@ -11,7 +11,7 @@ from envs.flow.power_flow import Demand, LocalPowerFlow, Seeds
 from envs.grid.phase_network import ROTATION
 from envs.simulation.margins import Margins
 from envs.simulation.signals import Command, net_demand
-from tests.circuits import island
+from tests.circuits import CIRCUITS, island, random_commands
 from tests.feeders import bundled_plant
 
 COUNT = 20
@@ -79,10 +79,24 @@ def test_droop_units_keep_their_law_and_supply_the_rest(case):
 
 @pytest.mark.parametrize("result", Seeds._fields)
 def test_the_adjoint_matches_finite_differences(case, result):
-    (_, solver, demand, online), rng = case, np.random.default_rng(2)
-    flow = solver.solve(demand, online)
+    assert_adjoint_matches(*case[1:], result, change_kw=0.01, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in CIRCUITS if name not in ("village", "bundled")])
+def test_the_adjoint_matches_finite_differences_on_public_circuits(name):
+    feeder = island(name)
+    solver, online = PhasePowerFlow(feeder, tolerance=1e-10), np.ones((COUNT, 2), bool)
+    demand = net_demand(feeder, 0, random_commands(feeder, COUNT))
+    change_kw = 1e-3 * np.median(feeder.loads.demand_kw)
+    for result in Seeds._fields:
+        assert_adjoint_matches(solver, demand, online, result, change_kw, tolerance=1e-3)
+
+
+def assert_adjoint_matches(solver, demand, online, result, change_kw, tolerance):
+    flow, rng = solver.solve(demand, online), np.random.default_rng(2)
+    assert flow.converged.all()
     seed = rng.normal(size=getattr(flow, result).shape)
-    change = rng.normal(0, 0.01, (2, *demand.kw.shape))
+    change = rng.normal(0, change_kw, (2, *demand.kw.shape))
 
     def scalar(sign):
         at = solver.solve(Demand(*(np.array(demand) + sign * change)), online)
@@ -93,7 +107,7 @@ def test_the_adjoint_matches_finite_differences(case, result):
         (np.array(gradient) * change).sum(axis=(0, 2)),
         (scalar(1) - scalar(-1)) / 2,
     )
-    np.testing.assert_allclose(predicted, measured, rtol=1e-5, atol=1e-5 * np.abs(measured).mean())
+    np.testing.assert_allclose(predicted, measured, tolerance, tolerance * np.abs(measured).mean())
 
 
 def test_a_hopeless_scenario_neither_raises_nor_disturbs_its_batch(case):

@@ -139,7 +139,7 @@ def test_a_circuit_is_held_against_the_engine(check, tmp_path):
     assert 0 < report["engine_difference_pu"] < 1e-6
     text = check(f"network={VILLAGE}")
     assert re.search(r"OpenDSS +its voltages and ours differ by at most \d.\de-\d\d p.u.", text)
-    assert "Taken as constant power: 2 loads" in text
+    assert "Taken as constant power: 2 of 8 loads" in text
 
 
 def test_a_difference_to_the_engine_is_warned_of(check, monkeypatch):

@@ -29,9 +29,10 @@ CLASSES = _names("""
     pvsystem reactor recloser regcontrol relay sensor spectrum storage storagecontroller swtcontrol
     tcc_curve transformer tsdata tshape vsource wiredata xfmrcode xycurve
 """)
+PROTECTION = _names("fuse recloser relay")
 # Class and value. Any other Action saves a file.
 ACTIONS = {("loadshape", "n")} | {
-    (kind, initial) for kind in ("fuse", "recloser", "relay", "swtcontrol") for initial in "oct"
+    (kind, initial) for kind in (*PROTECTION, "swtcontrol") for initial in "oct"
 }
 FILE_PROPERTIES = _names("csvfile dblfile pqcsvfile sngfile")  # the engine gets a copy to read
 PROPERTIES = FILE_PROPERTIES | _names("""

@@ -55,8 +55,7 @@ def _compile(master: Path) -> dict[str, Any]:
     return circuit | {
         "files": list(map(str, script.files)),
         "coordinates": script.coordinates,
-        "skipped": list(script.skipped),
-        "left_out": list(script.left_out),
+        "remarks": {remark: list(names) for remark, names in script.remarks.items()},
         "notes": script.notes,
     }
 

@@ -9,15 +9,14 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from envs.arrays import Array, Indices, Phasors
+from envs.arrays import Array, Indices, Mask, Phasors
 from envs.errors import InputError
 from envs.grid.phase_network import GROUND, LEAK_KVA, PhaseNetwork
 from envs.readers.networks.own_units import OwnUnit, generator_kind
+from envs.readers.opendss.bases import LIKELY_PU, corrected_bases
 from envs.readers.opendss.matrices import admittance_matrix, rated_conductors, source_currents
 from envs.readers.opendss.process import compile_circuit
 from envs.readers.text import listing
-
-LIKELY_PU = 0.7, 1.4  # for a load's voltage at no load; outside it, the base is not the bus's
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +83,11 @@ def _circuit(master: Path, found: dict[str, Any]) -> Circuit:
 
     at_neutral = found["elements"] | found["neutral_regulators"]
     neutral = finished(_with_elements(master, whole, at_neutral, loads, volts))
+    bases = dict(zip(neutral.bus_names, neutral.base_kv, strict=True))
+    if "rebased" not in found:
+        better = zip(bases, corrected_bases(neutral, found["listed_kv"]), strict=True)
+        if rebased := {bus: kv for bus, kv in better if not np.isclose(kv, bases[bus])}:
+            return _circuit(master, found | {"rebased": rebased})
     _refuse_unlikely_voltages(master, neutral, names)
     kva = np.array([complex(*load["kva"]) for load in loads], complex)
     voltage = found["voltage"] and (np.array(found["voltage"]).view(complex) / volts)[fed]
@@ -117,9 +121,12 @@ def _layout(found: dict[str, Any], loads: list[dict[str, Any]]) -> PhaseNetwork:
         labels.append(bus if len(phases) == 3 else ".".join([bus, *phases]))
     terminals = [(point, *pair) for point, load in enumerate(loads) for pair in load["pairs"]]
     coordinates = np.array([found["coordinates"].get(bus, [np.nan] * 2) for bus in index], float)
+    base_kv = np.sqrt(3) * np.array(found["base_kv"])
+    for bus, kv in found.get("rebased", {}).items():
+        base_kv[index[bus]] = kv
     return PhaseNetwork(
         bus_names=tuple(index),
-        base_kv=np.round(np.sqrt(3) * np.array(found["base_kv"]), 12),
+        base_kv=np.round(base_kv, 12),
         coordinates=np.where(np.isfinite(coordinates).all(axis=1)[:, None], coordinates, np.nan),
         branches=np.empty((0, 2), np.int64),
         node_bus=np.array([index[bus] for bus, _, _ in split]),
@@ -184,15 +191,18 @@ def _islands(admittance: csr_array, sources: list[dict[str, Any]]) -> Indices:
 
 
 def _refuse_unfed_loads(
-    master: Path, network: PhaseNetwork, names: tuple[str, ...], fed: Any
+    master: Path, network: PhaseNetwork, names: tuple[str, ...], fed: Mask
 ) -> list[str]:
     """Raise if a load or a unit is where no source reaches. Return a note of other such buses."""
     point, ends = network.terminals[:, 0], network.terminals[:, 1:]
     if shorted := [names[p] for p in np.unique(point[ends[:, 0] == ends[:, 1]])]:
         raise InputError(f"{master}: both terminals of {listing(shorted)} are on one node.")
     dead = ~np.append(fed, True)[ends]
+    live_buses = network.node_bus[fed]
+    for row, end in np.argwhere(dead & np.isin(network.node_bus[ends], live_buses))[:1]:
+        raise InputError(f"{master}: {names[point[row]]} {_misfit(network, ends[row, end], fed)}")
     if dead.any():
-        nodes = [network.node_names[node] for node in np.unique(ends[dead])]
+        nodes = sorted({network.node_names[node] for node in ends[dead]})
         cut_off = [names[p] for p in np.unique(point[dead.any(axis=1)])]
         raise InputError(
             f"{master}: no source feeds {listing(nodes)}, with the load {listing(cut_off)}. "
@@ -201,6 +211,18 @@ def _refuse_unfed_loads(
     buses = np.setdiff1d(network.node_bus, network.node_bus[fed])
     unfed = [network.bus_names[bus] for bus in buses]
     return [f"Left out, as no source feeds it: bus {listing(unfed)}."] if unfed else []
+
+
+def _misfit(network: PhaseNetwork, node: int, fed: Mask) -> str:
+    """Say what is wrong with a connection to a node that is not fed, at a bus that is."""
+    bus, name = network.node_bus[node], network.node_names[node]
+    if network.node_phase[node] > 3:
+        return f"has its neutral on {name}, which floats. Ground it, or write conn=delta."
+    phases = " and ".join(map(str, sorted(network.node_phase[fed & (network.node_bus == bus)])))
+    return (
+        f"is connected to {name}, but no source feeds that: bus {network.bus_names[bus]} has only "
+        f"phase {phases}. Check its Bus1 and its Phases, which are 3 by default."
+    )
 
 
 def _refuse_unlikely_voltages(master: Path, network: PhaseNetwork, names: tuple[str, ...]) -> None:
@@ -232,15 +254,13 @@ def _own_unit(label: str, bus: str, kva: complex, figures: dict[str, Any]) -> Ow
 
 def _notes(found: dict[str, Any]) -> list[str]:
     notes = list(found["notes"])
-    if found["skipped"]:
+    notes += [f"{remark}: {listing(names)}." for remark, names in found["remarks"].items()]
+    if rebased := [f"{bus} ({kv:.3g} kV)" for bus, kv in found.get("rebased", {}).items()]:
+        notes.append(f"Voltage bases chosen anew, for a delta or a centre tap: {listing(rebased)}.")
+    if varying := found["varying_loads"]:
+        loads = len(found["loads"]) - len(found["units"])
         notes.append(
-            f"Not run, as they only report or go beyond a snapshot: {listing(found['skipped'])}."
-        )
-    if found["left_out"]:
-        notes.append(f"Left out, as their class is not modelled: {listing(found['left_out'])}.")
-    if found["varying_loads"]:
-        notes.append(
-            f"Taken as constant power: {found['varying_loads']:,} loads that vary with the voltage."
+            f"Taken as constant power: {varying:,} of {loads:,} loads, which vary with the voltage."
         )
     if found["failure"]:
         notes.append(f"The circuit's own base case did not settle. {found['failure']}")

@@ -51,6 +51,7 @@ def extract(engine: Any, script: Script) -> dict[str, Any]:
         "frequency_hz": engine.Solution.Frequency(),
         "buses": engine.Circuit.AllBusNames(),
         "base_kv": _base_kv(engine),
+        "listed_kv": list(engine.Settings.VoltageBases()),
         "nodes": [name.lower() for name in engine.Circuit.YNodeOrder()],
         "loads": list(_loads(engine)),
         "varying_loads": varying,

@@ -20,6 +20,7 @@ from envs.readers.text import quoted, read_bytes, too_large
 
 MAX_BYTES = 200_000_000  # of all files together, counted each time that one is read
 MAX_DEPTH = 30
+USER_MODELS = {"generator": "6", "pvsystem": "3", "storage": "3"}  # each needs a library
 RATINGS = ("normamps", "normhkva")
 # Properties by which an element takes over another's rating, and that other's class.
 RATED_BY = {
@@ -30,6 +31,11 @@ RATED_BY = {
     **dict.fromkeys(("cncable", "cncables"), "cndata"),
     **dict.fromkeys(("tscable", "tscables"), "tsdata"),
 }
+NOT_RUN = "Not run, as they only report or go beyond a snapshot"
+NOT_SET = "Properties that are not set, as they write files, load libraries or serve dynamics"
+LEFT_OUT = "Left out, as their class is not modelled"
+REDEFINED = "Defined twice, so the second definition edits the first"
+USER_MODEL = "Taken at their kW and kvar, as their own model is not loaded"
 
 
 class PlacedError(InputError):
@@ -42,7 +48,7 @@ class Script:
     def __init__(self, engine: Any, announce: Callable[[str], object]) -> None:
         """`announce` gets each statement's file and line before it runs."""
         self.files: set[Path] = set()
-        self.skipped: dict[str, None] = {}  # in order
+        self.remarks: dict[str, dict[str, None]] = {}  # and what each holds for, in order
         self.notes: list[str] = []
         self._engine, self._announce = engine, announce
         self._folder, self._open, self._bytes = Path(), list[Path](), 0
@@ -62,10 +68,13 @@ class Script:
     def _clear(self) -> None:
         self._engine("clear")
         self.rated: set[str] = set()  # the objects whose rating the script states
-        self.left_out: dict[str, None] = {}
+        self.remarks = {NOT_RUN: self.remarks[NOT_RUN]} if NOT_RUN in self.remarks else {}
         self.coordinates: dict[str, tuple[float, float]] = {}
         self.states_bases = False
         self._active = Word("", "")
+
+    def _remark(self, remark: str, name: str) -> None:
+        self.remarks.setdefault(remark, {})[name] = None
 
     def run(self, path: Path, stay: bool = False) -> None:
         """Run a file. With `stay`, as after Compile, later paths start from its folder."""
@@ -126,13 +135,13 @@ class Script:
             self._locate_bus(rest, swapped=False)
         elif command in allowed.ELEMENT_COMMANDS:
             self._active = _first(command, rest)._replace(name="")
-            if self._kind(self._active) in allowed.CLASSES:
+            if self._kind(self._active) in allowed.CLASSES - allowed.PROTECTION:
                 self._send(command, rest)
         elif command in allowed.PLAIN_COMMANDS:
             self.states_bases |= command == "setkvbase"
             self._send(command, rest)
         else:
-            self.skipped[command.capitalize()] = None
+            self._remark(NOT_RUN, command.capitalize())
 
     def _send(self, command: str, arguments: list[Word]) -> None:
         self._engine.Text.Command(" ".join([command, *map(str, arguments)]))
@@ -159,8 +168,12 @@ class Script:
 
     def _kind(self, element: Word) -> str:
         kind, dot, _ = element.value.lower().partition(".")
-        if not dot or kind not in (*self._classes, "circuit"):
-            raise self._unknown("class", kind, "new {}.unknown" if dot else "")
+        if not dot:
+            raise InputError(
+                f"name the element with its class, as in Line.L1, not {quoted(element.value)}."
+            )
+        if kind not in (*self._classes, "circuit"):
+            raise self._unknown("class", kind, "new {}.unknown")
         return kind
 
     def _edit(self, command: str, element: Word, given: list[Word]) -> None:
@@ -170,7 +183,7 @@ class Script:
             kind, self._active = "vsource", Word("", "vsource.source")
         if kind not in allowed.CLASSES:
             if kind != "monitor":
-                self.left_out[name] = None
+                self._remark(LEFT_OUT, name)
             return
         names, kept, place = self._properties[kind], [], -1
         for word in given:
@@ -182,12 +195,30 @@ class Script:
             place = names.index(full)
             acts = full == "action" and (kind, word.value[0].lower()) in allowed.ACTIONS
             if full in allowed.PROPERTIES or acts:
-                kept.append(self._with_copies(word._replace(name=full)))
+                kept.append(self._adapted(kind, name, self._with_copies(word._replace(name=full))))
             else:
-                self.skipped[f"{kind.capitalize()}.{full}"] = None
-        self._send(command, [element, *kept])
+                self._remark(NOT_SET, f"{kind.capitalize()}.{full}")
+        if kind in allowed.PROTECTION:  # it still sets its switch, but never trips
+            kept.append(Word("enabled", "no"))
+        try:
+            self._send(command, [element, *kept])
+        except DSSException as error:
+            if "Duplicate new element" not in str(error):
+                raise
+            self._remark(REDEFINED, name)
+            self._send("edit", [element, *kept])
         for each in self._matching(kind, name) if command == "batchedit" else [name]:
             self._track_rating(kind, each, kept)
+
+    def _adapted(self, kind: str, name: str, word: Word) -> Word:
+        """Replace a value that the engine cannot take here."""
+        if (kind, word.name) == ("fuse", "action"):  # which corrupts the engine's memory
+            state = "close" if word.value.lower().startswith("c") else "open"
+            return Word("state", " ".join([state] * 3), "[")
+        if word.name == "model" and word.value == USER_MODELS.get(kind):
+            self._remark(USER_MODEL, name)
+            return Word("model", "1")
+        return word
 
     def _matching(self, kind: str, pattern: str) -> list[str]:
         self._engine.Basic.SetActiveClass(kind)
@@ -221,7 +252,7 @@ class Script:
             elif option in ("object", "element"):
                 self._active = word._replace(name="")
             elif option != "mode" or not word.value.lower().startswith("s"):
-                self.skipped[f"Set {option}"] = None
+                self._remark(NOT_RUN, f"Set {option}")
 
     def _change_folder(self, name: str) -> None:
         """A folder of another machine is taken to be the script's own."""
