@@ -1,6 +1,5 @@
 """The multi-phase power flow against the OpenDSS engine, with its adjoint and its scaling."""
 
-import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -37,9 +36,7 @@ def measure() -> dict[str, float]:
     figures = {}
     for name, feeder in feeders.items():
         solve, adjoint, figures[f"{name}_sweeps"] = _islanded(feeder)
-        clocks[name], clocks[f"{name}_adjoint"] = (
-            partial(cpu_seconds, w) for w in (solve, adjoint)
-        )
+        clocks |= {name: partial(_warm, solve), f"{name}_adjoint": partial(_warm, adjoint)}
         figures[f"{name}_bytes_per_node"] = _peak_bytes(feeder) / _nodes(feeder)
 
     rounds = [{name: clock() for name, clock in clocks.items()} for _ in range(ROUNDS + 1)][1:]
@@ -56,6 +53,12 @@ def measure() -> dict[str, float]:
         memory = figures["8500_bytes_per_node"] / figures["123_bytes_per_node"]
         figures["memory_per_node_8500_over_123"] = memory
     return figures
+
+
+def _warm(work: Callable[[], object]) -> float:
+    """Time a second call. Like the engine's re-solves, it finds the processor's cache warm."""
+    work()
+    return cpu_seconds(work)
 
 
 def _nodes(feeder: Feeder) -> int:
@@ -98,7 +101,7 @@ def _peak_bytes(feeder: Feeder) -> int:
 
 
 def _engine(pickups: Array) -> Callable[[], float]:
-    """Return a clock of the engine's solves alone, each warm from the last one's solution."""
+    """Return a clock of the engine's solves alone, each from the last one's voltages and LU."""
     engine = dss.NewContext()
     engine.Basic.AllowChangeDir(False)
     engine(f'redirect "{BUNDLED_CIRCUITS["ieee123"]}"\nsolve')
@@ -112,9 +115,8 @@ def _engine(pickups: Array) -> Callable[[], float]:
             for load, (kw, kvar), part in zip(engine.Loads, rated, pickup, strict=True):
                 load.kW(part * kw)
                 load.kvar(part * kvar)
-            started = time.process_time()
-            engine.Solution.Solve()
-            seconds += time.process_time() - started
+            assert not engine.YMatrix.SystemYChanged()
+            seconds += cpu_seconds(engine.Solution.Solve) - cpu_seconds(int)  # less the clock's own
             assert engine.Solution.Converged()
         return seconds
 
