@@ -1,5 +1,6 @@
 """The multi-phase power flow against the OpenDSS engine, with its adjoint and its scaling."""
 
+import os
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -21,13 +22,14 @@ from envs.simulation.signals import Command, net_demand
 
 BATCH = 128
 ROUNDS = 21
-LARGE = Path(__file__).parents[2] / "shared" / "opendss" / "ieee8500" / "Master.dss"
+BESIDE = Path(__file__).parents[2] / "shared" / "opendss" / "ieee8500" / "Master.dss"
+LARGE = Path(os.environ.get("OPENDSS_8500", BESIDE))
 
 
 def measure() -> dict[str, float]:
     """Each load is drawn from 40% to 90%. We solve the island; the engine, the source-fed case.
 
-    The figures at 8,500 nodes need that public circuit beside the project.
+    The figures at 8,500 nodes need that public circuit's master file, at `LARGE`.
     """
     feeders = {"123": problem("123")[0].feeder}
     if LARGE.exists():
