@@ -107,9 +107,15 @@ class LocalPowerFlow:
         if online.all():
             yield slice(None), self._whole
             return
-        patterns, which = np.unique(online, axis=0, return_inverse=True)
-        for number, pattern in enumerate(patterns):
-            yield np.flatnonzero(which.ravel() == number), self._tree(pattern)
+        if (online == online[0]).all():
+            yield slice(None), self._tree(online[0])
+            return
+        left = np.ones(len(online), bool)
+        while left.any():
+            pattern = online[left.argmax()]
+            same = (online == pattern).all(axis=1)
+            left &= ~same
+            yield np.flatnonzero(same), self._tree(pattern)
 
     def _tree(self, online: Mask) -> tuple[Any, ...]:
         key = online.tobytes()

@@ -14,13 +14,13 @@ import numpy as np
 from envs.arrays import Array
 from envs.devices.turbine import FAR_KW
 from envs.grid.feeder import Feeder
+from envs.simulation.window import reserves_kw
 from solvers.policies.features import Readings, Stores
 from solvers.policies.set_fuel import SetFuel
 
 MOST_SETS_IN_FULL = 4  # with more, a line-up is a run of neighbours
 # Costs are in kW of fuel: per kW that is short, per kW of surplus, and per kW that breaks a limit.
 SHORT, SURPLUS, FORBIDDEN = 10.0, 1.0, 1e3
-THROUGH = 1.0
 WEAR = 0.03  # of a set's rating: the cost of running it, beside its idling
 BLEND = 0.08  # of the sets' mean rating: a line-up that costs this much more weighs 1/e as much
 
@@ -29,6 +29,7 @@ class Need(NamedTuple):
     """What the wished pickups ask of the stores."""
 
     kw: Array  # the load less the renewables, summed over each span: (scenarios, spans)
+    peak_kw: Array  # and in each span's last step
     load_kw: Array  # these three are for this step, (scenarios, 1)
     load_kvar: Array
     most_kw: Array  # with every load served
@@ -67,9 +68,7 @@ class Commitment:
         sets, forms = self.sets, self._feeder.turbines.droop[self.sets]
         wanted = self._line_ups * seen.can_run[:, None]  # (scenarios, line-ups, sets)
         on = np.maximum(wanted, seen.must_run[:, None])
-        fullness = seen.state.fuel[:, sets] / (self._feeder.turbines.fuel[sets] + 1e-9) + 0.2
-        scarcity = (fullness.sum(axis=1) / len(sets))[:, None] / fullness
-        own_kw = self._cost_kw * scarcity * scarcity
+        own_kw = self._running_cost_kw(seen, stores, steps, need)
         formed = (wanted * forms).max(axis=2)
         cost_kw = (
             (wanted * own_kw[:, None]).sum(axis=2)
@@ -91,12 +90,35 @@ class Commitment:
         weight = ((1 - half) / (1 + half))[:, :, None]  # the exponential: 1 for the cheapest alone
         running, wish = (np.floor((np.floor(weight) * x).max(axis=1)) for x in (on, wanted))
         blend = (weight * on).sum(axis=1) / weight.sum(axis=1)
-        passed = THROUGH * _gradient_of(blend)
+        passed = _gradient_of(blend)
         return LineUp(
             on=(running + passed) @ self._fuel.onto_stores + (1 - self.is_set),
             running=running @ self._fuel.onto_stores + (1 - self.is_set),
             stopping=(running - wish) @ self._fuel.onto_stores,
         )
+
+    def _running_cost_kw(self, seen: Readings, stores: Stores, steps: Array, need: Need) -> Array:
+        """Return each set's cost, (scenarios, sets).
+
+        A set is dear if it has little fuel beyond the peaks that it must carry. The smaller sets
+        are emptied first, so that no last step is left with a little fuel in every tank.
+        """
+        sets, mt = self.sets, self._feeder.turbines
+        able_kw = np.minimum(stores.reserve_kw, self._feeder.units.p_max_kw[: len(self.is_set)])
+        without_kw = (able_kw.sum(axis=1)[:, None] - able_kw[:, sets])[:, :, None]
+        rating_kw, peak_kw = self._rating_kw[:, None], need.peak_kw[:, None, 1:]
+        needed = np.minimum(np.maximum(0.5 + 10 * (peak_kw - without_kw) / rating_kw, 0), 1)
+        owed_kw = (needed * np.minimum(peak_kw, rating_kw)) @ (steps[1:] - steps[:-1])
+        free_kw = stores.reserve_kw[:, sets] - owed_kw
+        scarce = np.minimum(np.maximum(1 - free_kw / self._rating_kw, 0), 1)
+        scarce = scarce * np.minimum(owed_kw / (0.1 * self._rating_kw), 1)
+
+        all_kw = self._fuel.usable_kw(reserves_kw(self._feeder, seen.state), seen.can_run)
+        smaller = (1 - self._fuel.largest(all_kw))[:, sets] * self._fuel.must_form(seen.online)
+        alone_kw = np.minimum(need.kw[:, :1], self._rating_kw) + mt.idle_kw[sets]
+        last = 1 - np.minimum(np.floor(all_kw[:, sets] / np.maximum(alone_kw, 1e-9)), 1)
+        draining = smaller * last * (1 - scarce)
+        return self._cost_kw * (1 - 1.5 * draining) + scarce * self._cost_kw.max()
 
     def _short(
         self, seen: Readings, stores: Stores, steps: Array, need: Need, wanted: Array, on: Array

@@ -118,6 +118,7 @@ class Features:
         """
         feeder, state, steps_left = self.feeder, seen.state, ahead.steps[-1:]
         fuel, online = self.set_fuel, seen.online[:, : feeder.units.storage.stop]
+        chosen = running is not None
         if running is None:
             loose = online * (fuel.is_set * feeder.droop.ignores_p[: len(fuel.is_set)])
             running, group = online, sharing(feeder, online - loose)
@@ -139,14 +140,14 @@ class Features:
             # A slow set starts and stops at its very minimum, where the tolerance is the margin.
             low = low - np.minimum(margin_kw, RATING_TOLERANCE / 2 * fuel.least_kw)
             must_form = fuel.must_form(seen.online)
-            all_kw = fuel.usable_kw(reserves_kw(feeder, state), seen.can_run)
-            duty = fuel.duty(all_kw, must_form, steps_left - 1)[..., 0]
-            spendable_kw = np.maximum(fuel.spendable_kw(reserve_kw, duty), low)
-            high = np.minimum(high, spendable_kw + FAR_KW * (1 - fuel.is_set))
-            on_kw = fuel.least_kw * running
+            reserve_kw, on_kw = fuel.usable_kw(reserve_kw, seen.can_run), fuel.least_kw * running
             low = np.maximum(low, on_kw - FAR_KW * (1 - fuel.is_set))
-            high = np.maximum(in_step(high, group), on_kw)
-            reserve_kw = fuel.usable_kw(reserve_kw, seen.can_run)
+            high = np.maximum(high, on_kw)
+            if chosen:
+                all_kw = fuel.usable_kw(reserves_kw(feeder, state), seen.can_run)
+                most_kw = fuel.spendable_kw(all_kw, high * running, must_form, steps_left - 1)
+                most_kw = np.maximum(most_kw - 2 * margin_kw, low) + FAR_KW * (1 - fuel.is_set)
+                high = np.maximum(in_step(np.minimum(high, most_kw), group), on_kw)
             reserve_kw = fuel.after_idling_kw(reserve_kw, must_form, steps_left)
         usable_kw = np.minimum(reserve_kw, self._rating_kw * steps_left)
         low = np.minimum(low, high)
@@ -173,7 +174,7 @@ class Features:
             return 0.0
         part = DREGS + (1 - DREGS) * fuel.must_form(seen.online)
         dregs_kw = part * (seen.can_run @ fuel.least_kw[fuel.sets])[:, None]
-        return np.minimum(ahead.above - ahead.above[..., :1], dregs_kw[:, :, None])
+        return np.minimum(4 * (ahead.above - ahead.above[..., :1]), dregs_kw[:, :, None])
 
     def firm_kw(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
         """Return the power that is certain in each span's last step, (scenarios, spans)."""

@@ -26,6 +26,10 @@ class SetFuel:
         self.least_kw = np.append(mt.p_min_kw, none) + 1e-6 * self._rating_kw * self.is_set
         self._least_burn_kw = 1.002 * (self.least_kw + self._idle_kw) + (1 - self.is_set)
 
+        # Ones where the row's set comes first in keeping fuel: the larger ones do.
+        place = np.argsort(np.argsort(-self._rating_kw, kind="stable"))
+        self._before = (place[:, None] < place).astype(float)
+
     def must_form(self, online: Array) -> Array:
         """Return 1 where only a set can form the grid, (scenarios, 1)."""
         always = self._forms * (1 - self.is_set)
@@ -35,11 +39,21 @@ class SetFuel:
         """Return the reserves without those of the sets that cannot run."""
         return reserve_kw * (can_run @ self.onto_stores + (1 - self.is_set))
 
+    def largest(self, reserve_kw: Array) -> Array:
+        """Return 1 for the largest forming set that has fuel for a step."""
+        able = np.minimum(np.floor(reserve_kw / self._least_burn_kw), 1) * self._forms * self.is_set
+        return able * np.maximum(1 - able @ self._before, 0)
+
     def after_idling_kw(self, reserve_kw: Array, must_form: Array, steps_left: Array) -> Array:
         """Return what the reserves can deliver, if each set runs for as few steps as is likely."""
         busy = reserve_kw / (TYPICAL_LOAD * self._rating_kw + self._idle_kw)
-        forming = busy * (self._forms * self.is_set)
-        turns = must_form * steps_left * forming / (forming.sum(axis=1)[:, None] + 1e-9)
+        # Where one must always run, the smaller ones take their turns, and the largest the rest.
+        forms = self._forms * self.is_set
+        even_kw = (reserve_kw @ forms)[:, None] / steps_left + 1e-9
+        turns = reserve_kw / np.minimum(even_kw, self._rating_kw + self._idle_kw) * forms
+        largest = self.largest(reserve_kw)
+        relieved = (np.maximum(turns - 1, 0) * (1 - largest)).sum(axis=1)[:, None]
+        turns = must_form * (turns * (1 - largest) + largest * (steps_left - relieved))
         steps = np.minimum(np.maximum(busy, turns), reserve_kw / self._least_burn_kw)
         steps = np.minimum(np.maximum(steps, 1), steps_left)
         return np.maximum(reserve_kw - self._idle_kw * steps, 0)
@@ -54,9 +68,22 @@ class SetFuel:
         others = (lasts.sum(axis=1)[:, None] - lasts)[:, :, None]
         return np.maximum(steps - others, 0) * (must_form * forms)[:, :, None]
 
-    def spendable_kw(self, reserve_kw: Array, duty: Array) -> Array:
-        """Return the highest output that leaves the fuel for a duty of so many steps."""
-        return reserve_kw - self._idle_kw - duty * self._least_burn_kw
+    def spendable_kw(
+        self, reserve_kw: Array, most_kw: Array, must_form: Array, later: Array
+    ) -> Array:
+        """Return each set's highest output that leaves some set the fuel for each `later` step.
+
+        Args:
+            most_kw: What each may give otherwise; zero if it is off.
+        """
+        burn_kw, forms = self._least_burn_kw, self._forms * self.is_set
+        runs = np.minimum(most_kw / np.maximum(self.least_kw, 1e-9), 1)
+        surely = np.floor(np.maximum(reserve_kw - most_kw - runs * self._idle_kw, 0) / burn_kw)
+        at_best = np.floor(np.maximum(reserve_kw / burn_kw - runs, 0))
+        lacking = must_form * np.maximum(later - (surely @ forms)[:, None], 0)
+        more = np.maximum(at_best - surely, 0) * forms
+        taken = np.minimum(more, np.maximum(lacking - more @ self._before, 0))
+        return reserve_kw - self._idle_kw - np.minimum(taken, 1) * (surely + taken) * burn_kw
 
     def without_dregs_kw(self, reserve_kw: Array, output_kw: Array) -> Array:
         """Move an output that would leave too little fuel for a step at the minimum load."""

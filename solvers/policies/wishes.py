@@ -159,13 +159,15 @@ class Wishes:
     ) -> Need:  # fmt: skip
         """Return what it takes to keep up the wished pickups."""
         features, loads = self._features, self._features.feeder.loads
-        later_kw = ((wanted @ features.served)[:, None] @ (ahead.own - ahead.own[..., :1]))[:, 0]
+        by_tier = (wanted @ features.served)[:, None]
+        later_kw = (by_tier @ (ahead.own - ahead.own[..., :1]))[:, 0]
         more = 1 + HEADROOM + action.headroom
         renewable_kw = (TRUST + action.trust[:, :1]) * features.expected(seen, ahead)[:, 0]
         renewable_kw = renewable_kw + seen.available_kw.sum(axis=1)[:, None]
+        peak_kw = more * (by_tier @ ahead.peak_own)[:, 0] - TRUST * seen.peak_kw
         most_kw = seen.demand @ (loads.peak[0] * loads.consumes)
         now = load_kw[:, None], more * load_kvar[:, None], most_kw[:, None]
-        return Need(more * (load_kw[:, None] + later_kw) - renewable_kw, *now)
+        return Need(more * (load_kw[:, None] + later_kw) - renewable_kw, peak_kw, *now)
 
     def _dispatch(
         self, seen: Readings, stores: Stores, ahead: tiers.Spans, action: Action, need: Need,
@@ -189,7 +191,9 @@ class Wishes:
         hard_kw = stores.usable_kw * (hard_kw / (held @ is_set + 1e-9))[:, None]
         hard_kw = np.minimum(hard_kw, stores.high_kw)
         must_form = fuel.must_form(seen.online)
-        sets_kw = must_form * _shares(need_kw, held) + (1 - must_form) * hard_kw
+        steady_kw = _shares(need_kw, held) + (1 - line_up.running) * need_kw[:, None]
+        sets_kw = must_form * steady_kw + (1 - must_form) * hard_kw
+        sets_kw = np.maximum(sets_kw, stores.low_kw)
         sets_kw = fuel.without_dregs_kw(reserves_kw(features.feeder, seen.state), sets_kw)
         sets_kw = sets_kw * (1 - line_up.stopping)
         sets_kw = np.minimum(np.maximum(sets_kw, stores.low_kw), stores.high_kw) * is_set
