@@ -69,17 +69,13 @@ class Commitment:
         wanted = self._line_ups * seen.can_run[:, None]  # (scenarios, line-ups, sets)
         on = np.maximum(wanted, seen.must_run[:, None])
         own_kw = self._running_cost_kw(seen, stores, steps, need)
-        formed = (wanted * forms).max(axis=2)
+        dark = 10 * (1 - (wanted * forms).max(axis=2)) + self._dark_later(seen, stores, steps, on)
         cost_kw = (
             (wanted * own_kw[:, None]).sum(axis=2)
             + SHORT * self._short(seen, stores, steps, need, wanted, on)
             + self._surplus_cost(seen, stores, need, on)
             + FORBIDDEN * self._out_of_step_kw(seen, stores, on)
-            + FORBIDDEN
-            * 10
-            * self._rating_kw.sum()
-            * self._fuel.must_form(seen.online)
-            * (1 - formed)
+            + FORBIDDEN * self._rating_kw.sum() * self._fuel.must_form(seen.online) * dark
         )
         # The costs have cliffs, whose slopes would swamp the rest over a day of steps.
         cost_kw = cost_kw - _gradient_of(cost_kw)
@@ -119,6 +115,16 @@ class Commitment:
         last = 1 - np.minimum(np.floor(all_kw[:, sets] / np.maximum(alone_kw, 1e-9)), 1)
         draining = smaller * last * (1 - scarce)
         return self._cost_kw * (1 - 1.5 * draining) + scarce * self._cost_kw.max()
+
+    def _dark_later(self, seen: Readings, stores: Stores, steps: Array, on: Array) -> Array:
+        """Return for how many later steps each line-up leaves no forming set any fuel."""
+        sets, fuel = self.sets, self._fuel
+        all_kw = fuel.usable_kw(reserves_kw(self._feeder, seen.state), seen.can_run)
+        forms = self._feeder.turbines.droop[sets]
+        if_off = fuel.steps_after(all_kw, 0 * all_kw, 0.0)[:, sets] * forms
+        if_on = fuel.steps_after(all_kw, stores.low_kw, 1.0)[:, sets] * forms
+        lit = if_off.sum(axis=1)[:, None] - (on * (if_off - if_on)[:, None]).sum(axis=2)
+        return np.maximum(steps[-1:] - 1 - lit, 0)
 
     def _short(
         self, seen: Readings, stores: Stores, steps: Array, need: Need, wanted: Array, on: Array

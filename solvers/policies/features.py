@@ -145,7 +145,7 @@ class Features:
             high = np.maximum(high, on_kw)
             if chosen:
                 all_kw = fuel.usable_kw(reserves_kw(feeder, state), seen.can_run)
-                most_kw = fuel.spendable_kw(all_kw, high * running, must_form, steps_left - 1)
+                most_kw = fuel.spendable_kw(all_kw, low, high * running, must_form, steps_left - 1)
                 most_kw = np.maximum(most_kw - 2 * margin_kw, low) + FAR_KW * (1 - fuel.is_set)
                 high = np.maximum(in_step(np.minimum(high, most_kw), group), on_kw)
             reserve_kw = fuel.after_idling_kw(reserve_kw, must_form, steps_left)

@@ -7,6 +7,7 @@ nothing else forms the grid, must keep some for every step to come.
 import numpy as np
 
 from envs.arrays import Array
+from envs.devices.turbine import FAR_KW
 from envs.grid.feeder import Feeder
 
 TYPICAL_LOAD = 0.85  # as a part of a set's rating
@@ -22,6 +23,7 @@ class SetFuel:
         self.onto_stores = np.eye(len(self.is_set))[self.sets]
         self._rating_kw = feeder.units.p_max_kw[: len(self.is_set)]
         self._forms = feeder.droop.ignores_q[: len(self.is_set)]
+        self._ramp_kw = np.append(mt.ramp_down_kw, none + FAR_KW)
         self._idle_kw = np.append(mt.idle_kw, none)
         self.least_kw = np.append(mt.p_min_kw, none) + 1e-6 * self._rating_kw * self.is_set
         self._least_burn_kw = 1.002 * (self.least_kw + self._idle_kw) + (1 - self.is_set)
@@ -69,7 +71,7 @@ class SetFuel:
         return np.maximum(steps - others, 0) * (must_form * forms)[:, :, None]
 
     def spendable_kw(
-        self, reserve_kw: Array, most_kw: Array, must_form: Array, later: Array
+        self, reserve_kw: Array, least_kw: Array, most_kw: Array, must_form: Array, later: Array
     ) -> Array:
         """Return each set's highest output that leaves some set the fuel for each `later` step.
 
@@ -78,12 +80,25 @@ class SetFuel:
         """
         burn_kw, forms = self._least_burn_kw, self._forms * self.is_set
         runs = np.minimum(most_kw / np.maximum(self.least_kw, 1e-9), 1)
-        surely = np.floor(np.maximum(reserve_kw - most_kw - runs * self._idle_kw, 0) / burn_kw)
-        at_best = np.floor(np.maximum(reserve_kw / burn_kw - runs, 0))
+        surely = self.steps_after(reserve_kw, most_kw, runs)
+        at_best = self.steps_after(reserve_kw, np.minimum(least_kw, most_kw), runs)
         lacking = must_form * np.maximum(later - (surely @ forms)[:, None], 0)
         more = np.maximum(at_best - surely, 0) * forms
         taken = np.minimum(more, np.maximum(lacking - more @ self._before, 0))
-        return reserve_kw - self._idle_kw - np.minimum(taken, 1) * (surely + taken) * burn_kw
+        binds = np.minimum(taken, 1)
+        free_kw = reserve_kw - self._idle_kw - binds * (surely + taken) * burn_kw
+        return free_kw - binds * self._ramping_kw(np.minimum(free_kw, most_kw))
+
+    def steps_after(self, reserve_kw: Array, output_kw: Array, runs: Array | float) -> Array:
+        """Return for how many steps at its least output each set has fuel, after this step."""
+        left_kw = reserve_kw - output_kw - runs * self._idle_kw - self._ramping_kw(output_kw)
+        return np.floor(np.maximum(left_kw, 0) / self._least_burn_kw)
+
+    def _ramping_kw(self, output_kw: Array) -> Array:
+        """Return what ramping down from an output takes, beyond the minimum load."""
+        above_kw = np.maximum(output_kw - self.least_kw, 0)
+        steps = np.floor(above_kw / self._ramp_kw)
+        return steps * (above_kw - self._ramp_kw * (steps + 1) / 2)
 
     def without_dregs_kw(self, reserve_kw: Array, output_kw: Array) -> Array:
         """Move an output that would leave too little fuel for a step at the minimum load."""

@@ -24,6 +24,7 @@ TRUST, HOLD_TRUST = 0.8, 0.6  # the parts of the forecast that the zero action c
 HOLD_BAND = 0.3  # a tier is shed only once it is served this much more than will last
 NEAR_HOURS = 3
 HEADROOM = 0.05  # of the wished load: the sets that run leave room for this, and so for the losses
+PATIENCE = 0.5  # with less than this part of the horizon left, less load is put off until later
 CHARGING = 0.7  # the part of the storage's rating at which a set that can stop charges it
 STOPPING = -14.0  # the logit that takes a set down to where it can stop
 
@@ -91,7 +92,7 @@ class Wishes:
         stores = features.stores(seen, ahead)
         floor = feeder.loads.floor(seen.state.pickup, feeder.rules.leeway)
 
-        picking, holding = self._load_logits(seen, stores, ahead, action)
+        picking, holding, lasting = self._load_logits(seen, stores, ahead, action)
         level = _sigmoid(picking)
         raised = picking - np.log(level + PLATEAU_EDGE) + _log_positive(level - floor)
         kept = holding - _log_positive(floor - _sigmoid(holding))
@@ -103,7 +104,12 @@ class Wishes:
         load_kvar = load_kvar - feeder.network.shunt_kvar.sum()
         q_max = feeder.units.q_max_kvar * seen.online
         if self.sets:
-            need = self._need(seen, ahead, action, wanted, load_kw, load_kvar)
+            # Where energy is scarce, what one set cannot carry now is as well served later.
+            scarce = np.minimum(np.maximum(1 - lasting, 0), 1) @ features.tiers
+            time_left = np.minimum((ahead.steps[-1:] - 1) / (PATIENCE * feeder.rules.steps), 1)
+            deferred = scarce * time_left * features.set_fuel.must_form(seen.online)
+            firm = np.maximum(wanted - deferred, np.minimum(floor, wanted))
+            need = self._need(seen, ahead, action, firm, load_kw)
             line_up = self._commitment(seen, stores, ahead.steps, need, action.start)
             stores, store_logits = self._dispatch(seen, stores, ahead, action, need, line_up)
             others = 1 + 0 * seen.available_kw
@@ -127,8 +133,8 @@ class Wishes:
 
     def _load_logits(
         self, seen: Readings, stores: Stores, ahead: tiers.Spans, action: Action
-    ) -> tuple[Array, Array]:
-        """Return the logits of the level to pick each load up to, and of that to hold it at."""
+    ) -> tuple[Array, Array, Array]:
+        """Return the logits of each load's two levels, and the part of each tier that lasts."""
         features, loads = self._features, self._features.feeder.loads
         near = 1 / (1 + (ahead.steps - 1) * (features.feeder.rules.step_hours / NEAR_HOURS))
         trust = (action.trust[:, :1] + action.trust[:, 1:] * near)[:, None]
@@ -151,22 +157,24 @@ class Wishes:
         order = 8 * np.log(np.clip(loads.priority / typical, 0.5, 2)) * (loads.priority > 0)
         own = action.preference + np.where(loads.consumes, order, FREE)
         by_tier = _soft_logit(level) + action.shift, _soft_logit(hold) + action.shift
-        return by_tier[0] @ features.tiers + own, by_tier[1] @ features.tiers + own
+        return by_tier[0] @ features.tiers + own, by_tier[1] @ features.tiers + own, lasting
 
     def _need(
-        self, seen: Readings, ahead: tiers.Spans, action: Action, wanted: Array, load_kw: Array,
-        load_kvar: Array,
-    ) -> Need:  # fmt: skip
-        """Return what it takes to keep up the wished pickups."""
-        features, loads = self._features, self._features.feeder.loads
-        by_tier = (wanted @ features.served)[:, None]
+        self, seen: Readings, ahead: tiers.Spans, action: Action, firm: Array, wished_kw: Array
+    ) -> Need:
+        """Return what it takes to keep up the `firm` pickups."""
+        features, feeder = self._features, self._features.feeder
+        loads = feeder.loads
+        load_kw, load_kvar = ((firm * seen.demand) @ peak for peak in loads.peak)
+        load_kvar = load_kvar - feeder.network.shunt_kvar.sum()
+        by_tier = (firm @ features.served)[:, None]
         later_kw = (by_tier @ (ahead.own - ahead.own[..., :1]))[:, 0]
         more = 1 + HEADROOM + action.headroom
         renewable_kw = (TRUST + action.trust[:, :1]) * features.expected(seen, ahead)[:, 0]
         renewable_kw = renewable_kw + seen.available_kw.sum(axis=1)[:, None]
         peak_kw = more * (by_tier @ ahead.peak_own)[:, 0] - TRUST * seen.peak_kw
         most_kw = seen.demand @ (loads.peak[0] * loads.consumes)
-        now = load_kw[:, None], more * load_kvar[:, None], most_kw[:, None]
+        now = wished_kw[:, None], more * load_kvar[:, None], most_kw[:, None]
         return Need(more * (load_kw[:, None] + later_kw) - renewable_kw, peak_kw, *now)
 
     def _dispatch(
