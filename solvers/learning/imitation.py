@@ -20,12 +20,13 @@ from envs.simulation.rollout import rollout
 from envs.simulation.signals import Command, initial_state
 from solvers.learning import network
 from solvers.learning.learner import Training
+from solvers.learning.offset_search import with_best_offsets
 from solvers.learning.recorded import traced
 from solvers.policies.decoder import Decoder
 
 BATCH = 2**31  # of training scenarios, clear of those that updates draw
 PLANNED_BUS_STEPS = 30_000  # a large problem gets fewer plans, since each takes long
-OLD_POLICY_EPISODES = 32
+OLD_POLICY_EPISODES, SEARCH_EPISODES = 32, 96
 STEPS, LEARNING_RATE = 150, 0.01
 # Beside the pickups' cross-entropy: the units' squared errors over their ratings, and the action's
 # square, which keeps the network from learning a few plans by heart.
@@ -59,14 +60,19 @@ def starting_weights(
         fingerprint(feeder),
         sizes,
         training.seed,
+        decoder.margin,
         *(field.tobytes() for field in days if field is not None),
     )
     if key not in _last_fit:
         days, commands = _planned(feeder, days)
         _last_fit.clear()
+        fitted = weights
         if commands is not None:
-            weights = imitate(decoder, weights, days, commands, schedule_only=True)
-        _last_fit[key] = weights
+            fitted = imitate(decoder, weights, days, commands, schedule_only=True)
+        if feeder.turbines.any_switched:
+            days = training.source.draw("train", SEARCH_EPISODES, training.seed, BATCH + 1)
+            fitted = with_best_offsets(decoder, [weights, fitted], days)
+        _last_fit[key] = fitted
     return _last_fit[key]
 
 
