@@ -111,13 +111,11 @@ class Trial:
         self.history[-1].metrics.update(
             {f"validation/{name}": float(value) for name, value in asdict(result).items()}
         )
-        # The untrained start is kept only until there is a trained policy, unless it was given.
+        # The start is kept only until there is a trained policy, unless it was given or, as with
+        # sets that start and stop, searched for.
+        earned = self._shared.start or policy.feeder.turbines.any_switched
         early = sum("validation/score_ratio" in row.metrics for row in self.history) <= 2
-        if (
-            self.iteration == 0
-            or (early and not self._shared.start)
-            or result.worth > self.best.worth
-        ):
+        if self.iteration == 0 or (early and not earned) or result.worth > self.best.worth:
             self._policy = packing.policy_tensors(policy)
             return result
         return self.best

@@ -26,7 +26,7 @@ from solvers.policies.decoder import Decoder
 
 BATCH = 2**31  # of training scenarios, clear of those that updates draw
 PLANNED_BUS_STEPS = 30_000  # a large problem gets fewer plans, since each takes long
-OLD_POLICY_EPISODES, SEARCH_EPISODES = 32, 96
+OLD_POLICY_EPISODES, SEARCH_EPISODES = 32, 64
 STEPS, LEARNING_RATE = 150, 0.01
 # Beside the pickups' cross-entropy: the units' squared errors over their ratings, and the action's
 # square, which keeps the network from learning a few plans by heart.

@@ -65,7 +65,7 @@ class Commitment:
         self, seen: Readings, stores: Stores, steps: Array, need: Need, eagerness: Array
     ) -> LineUp:
         """Return the cheapest line-up. `eagerness` lowers each set's cost, by its rating."""
-        sets, forms = self.sets, self._feeder.turbines.droop[self.sets]
+        forms = self._feeder.turbines.droop[self.sets]
         wanted = self._line_ups * seen.can_run[:, None]  # (scenarios, line-ups, sets)
         on = np.maximum(wanted, seen.must_run[:, None])
         own_kw = self._running_cost_kw(seen, stores, steps, need)

@@ -131,7 +131,10 @@ def _attempt(model: Model, outlook: Outlook, solver: str, options: dict[str, Any
         sum(x.size for x in xs) for xs in (problem.variables(), problem.parameters())
     )
     afresh = variables * parameters > LARGEST_PARAMETRIC
-    data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=afresh, solver_opts={})
+    try:
+        data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=afresh, solver_opts={})
+    except ValueError:  # CVXPY's back end for many parameters fails on one that is times zero
+        data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=True, solver_opts={})
     try:
         raw = chain.solver.solve_via_data(data, False, False, dict(options))
     except (cp.SolverError, ValueError):

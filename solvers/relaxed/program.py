@@ -79,7 +79,8 @@ class Program:
         if mt.any_switched:
             sets = np.eye(len(units))[np.flatnonzero(mt.switched)]
             self.stopped = (1 - self.on) @ sets
-            self.running = times(self.online, 1 - sets.sum(axis=0)) + self.on @ sets
+            others = self.parameter(self.p.shape, lambda seen: seen.online * (1 - sets.sum(axis=0)))
+            self.running = others + self.on @ sets
         # 1 once no unit is left that could form the grid, which only sets can bring about.
         self.dark = cp.Variable((steps, 1)) if mt.switched[mt.droop].any() else None
 

@@ -5,10 +5,17 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from envs.simulation.plant import observe
 from envs.simulation.rollout import rollout
+from envs.simulation.signals import initial_state
+from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.learning.offset_search import with_best_offsets
 from solvers.policies.decoded_policy import untrained
+from solvers.policies.decoder import MARGIN, decoder_for
+from solvers.policies.policy import Layer, Policy
 from tests.envs.test_forming_and_sets import BATTERY, FAST, ISLANDS, island
 from tests.feeders import make_plant, make_source
+from tests.microgrids import microgrid
 from tests.solvers.test_decoder import wild_day
 
 
@@ -47,3 +54,38 @@ def test_only_as_many_sets_run_as_the_load_needs(sets, needed):
     p_kw, served_kwh = play(turbines=[FAST | {"fuel": 9000}] * sets, storage=[], steps=4)
     assert ((p_kw > 0).sum(axis=1) == needed).all()
     assert served_kwh.min() > 0.98 * 245.7
+
+
+def test_slow_sets_never_leave_the_last_steps_without_fuel():
+    plant, source = microgrid(108)
+    path = rollout(plant, untrained(plant), source.draw("validation", 16, 0))
+    assert path.flows.converged.all()
+    assert not path.outcomes.violations.any()
+
+
+def test_the_smaller_set_is_emptied_first():
+    small = FAST | {"p_max_kw": 0.7 * FAST["p_max_kw"], "idle_fuel_per_h": 4, "fuel": 700}
+    p_kw, _ = play(turbines=[FAST | {"fuel": 900}, small], storage=[])
+    larger_runs, smaller_runs = (np.flatnonzero(column) for column in p_kw.T)
+    assert (smaller_runs.min(), larger_runs.max()) == (0, 23)
+    assert smaller_runs.max() <= larger_runs.min()
+
+
+def test_the_search_for_offsets_gains_on_other_days_too():
+    plant, source = microgrid(114)
+    decoder = decoder_for(plant, MARGIN)
+    zero = [np.zeros((decoder.size, decoder.features.size + 1))]
+    (found,) = with_best_offsets(decoder, [zero], source.draw("train", 8, 0))
+    policy = Policy("cpo", plant.feeder, (Layer(found[:, :-1], found[:, -1]),), {"margin": MARGIN})
+    days = source.draw("validation", 16, 0)
+    before, after = (rollout(plant, c, days) for c in (untrained(plant), policy.controller(plant)))
+    assert after.outcomes.score.sum() > 1.01 * before.outcomes.score.sum()
+    assert not after.outcomes.violations.any()
+
+
+def test_an_mpc_plans_for_sets_with_over_a_thousand_parameters():
+    plant, source = microgrid(114)  # CVXPY then changes its back end
+    day = source.draw("validation", 1, 0)
+    seen = observe(plant.feeder, day, 2, initial_state(plant.feeder, 1))
+    decision = baseline_controller("mpc_full", plant, BaselineSettings())(seen)
+    assert not decision.notes["solve_failed"].any()
