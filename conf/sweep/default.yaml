@@ -1,6 +1,7 @@
 # A grid, with every baseline. A space may name any config key.
 search: grid
 early_stopping: true
+longer: 3
 validation_episodes: 64
 space: {}
 algo_space:

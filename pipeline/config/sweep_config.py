@@ -28,6 +28,7 @@ class SweepSettings(Settings):
     early_stopping: bool = False  # ASHA: a third go on after 1/9 and after 1/3 of the iterations
     finalists: int = Field(0, ge=0, le=1000)  # the best settings, trained again on fresh seeds
     finalist_seeds: int = Field(3, ge=1, le=100)
+    longer: int = Field(1, ge=1, le=100)  # times the iterations, for a winner that still learns
 
     scenario_seed: NonNegativeInt = 0  # of the validation and test episodes
     validation_episodes: EpisodeCount = 16  # for the score ratio; each needs a bound

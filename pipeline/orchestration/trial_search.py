@@ -25,6 +25,7 @@ from pipeline.training.trial import Assignment, Shared
 from pipeline.training.validation import ValidationResult, best_first
 
 FRESH_SEEDS = 1_000_000  # finalists' seeds start here, clear of those that people search
+STILL_LEARNING = 0.001  # of the bound: the gain after a trial's first third that asks for more
 SECONDS_BEFORE_SAVING_AGAIN = (0.2, 1, 5)
 
 
@@ -97,13 +98,28 @@ class TrialSearch:
             tuning.run_trials(self._searched(), self._changed, *where, scheduler)
 
         seeds = range(FRESH_SEEDS, FRESH_SEEDS + config.sweep.finalist_seeds)
-        best = self._by_settings(finalists=False)[: config.sweep.finalists]
+        searched = [record for record in self.ranking() if not record.finalist]
+        best = _by_settings(searched)[: config.sweep.finalists]
         rounds = [each.overrides | {"seed": seed} for each in best for seed in seeds]
+        rounds += [longer for record in searched[:1] if (longer := self._for_longer(record))]
         left = [(size + i, each) for i, each in enumerate(rounds) if not self._has_ended(size + i)]
         if left:
             self._progress.add("finalists", len(left))
             trials = (self._begin(number, overrides, finalist=True) for number, overrides in left)
             tuning.run_trials(trials, self._changed, *where, None)
+
+    def _for_longer(self, record: TrialRecord) -> Overrides | None:
+        """Return a trial's settings with more iterations, if it gained much in its later ones."""
+        config = trial_config(self._problem.config, record.overrides)
+        if config.sweep.longer == 1 or config.algo.name != "cpo":
+            return None
+        if "algo.iterations" in config.given and "sweep.longer" not in config.given:
+            return None
+        reports = self._reports(record)
+        by_a_third = [objective for part, objective in reports if 3 * part <= 1]
+        if not by_a_third or reports[-1][1] - by_a_third[-1] < STILL_LEARNING:
+            return None
+        return record.overrides | {"algo.iterations": config.sweep.longer * config.algo.iterations}
 
     def interrupt(self) -> None:
         """Mark the trials under way, so that MLflow shows none as running."""
@@ -118,7 +134,9 @@ class TrialSearch:
 
     def recommendation(self) -> SettingsResult:
         """Return the settings that did best over seeds: fresh ones, if there were finalists."""
-        return (self._by_settings(finalists=True) or self._by_settings(finalists=False))[0]
+        ranking = self.ranking()
+        fresh = [r for r in ranking if r.finalist and r.overrides.get("seed", 0) >= FRESH_SEEDS]
+        return _by_settings(fresh or ranking)[0]
 
     def curves(self) -> list[Curve]:
         """Return the learning curves of the searched trials."""
@@ -214,16 +232,15 @@ class TrialSearch:
             reports.append((row.step / iterations, max(results, key=lambda r: r.worth).objective))
         return reports
 
-    def _by_settings(self, finalists: bool) -> list[SettingsResult]:
-        groups: dict[str, list[ValidationResult]] = defaultdict(list)
-        for record in self.ranking():
-            if record.finalist == finalists and record.best is not None:
-                settings = {k: v for k, v in record.overrides.items() if k != "seed"}
-                groups[json.dumps(settings)].append(record.best)
-        found = [
-            SettingsResult(json.loads(k), _mean(each), len(each)) for k, each in groups.items()
-        ]
-        return [found[place] for place in best_first([each.result for each in found])]
+
+def _by_settings(records: list[TrialRecord]) -> list[SettingsResult]:
+    groups: dict[str, list[ValidationResult]] = defaultdict(list)
+    for record in records:
+        if record.best is not None:
+            settings = {k: v for k, v in record.overrides.items() if k != "seed"}
+            groups[json.dumps(settings)].append(record.best)
+    found = [SettingsResult(json.loads(k), _mean(each), len(each)) for k, each in groups.items()]
+    return [found[place] for place in best_first([each.result for each in found])]
 
 
 def _ranked(records: list[TrialRecord]) -> list[TrialRecord]:

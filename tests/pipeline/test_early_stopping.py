@@ -3,8 +3,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from pipeline.config.composition import compose
+from pipeline.config.sweep_config import SweepConfig
+from pipeline.orchestration.trial_search import TrialSearch
 from pipeline.storage.store import Store
 from pipeline.training import tuning
+from pipeline.training.checkpoint import Row
+from pipeline.training.sweep_state import TrialRecord
 from pipeline.training.trial import Assignment, Shared, Trial
 from pipeline.training.validation import Validator
 from solvers.baselines.catalogue import BaselineSettings
@@ -45,3 +50,22 @@ def test_losers_stop_on_the_rungs_and_nowhere_else(iterations, first, second):
     assert stopped_at("poor", lambda _: 0.5) == first
     assert stopped_at("fading", lambda step: 0.95 if step < second else 0.5) == second
     assert stopped_at("good", lambda step: 0.99 if step <= second else 0.1) is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "gain", "iterations"),
+    [
+        ([], 0.002, 270),
+        ([], 0.0005, None),
+        (["algo.iterations=90"], 0.002, None),
+        (["algo.iterations=90", "sweep.longer=2"], 0.002, 180),
+        (["sweep=large"], 0.002, None),
+    ],
+)
+def test_a_winner_that_still_learns_is_trained_for_longer(arguments, gain, iterations):
+    config = SweepConfig.parse(compose(["+feeder=36", *arguments], SweepConfig))
+    ratios = {0: 0.5, 10: 0.9, 30: 0.95, 60: 0.95 + gain, 90: 0.94}
+    history = [Row(step, 0, {"validation/score_ratio": ratio}) for step, ratio in ratios.items()]
+    search = TrialSearch(SimpleNamespace(config=config), None, None, None)
+    found = search._for_longer(TrialRecord(0, {"algo.gamma": 0.99}, history=history))
+    assert found == (iterations and {"algo.gamma": 0.99, "algo.iterations": iterations})
