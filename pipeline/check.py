@@ -99,6 +99,7 @@ def _draw(path: Path, feeder: Feeder | None, case: "BaseCase") -> None:
     from matplotlib.figure import Figure
 
     from pipeline.checking.drawing import draw_feeder, draw_phases
+    from pipeline.checking.layout import shown_voltage
 
     network, label = case.network, "base-case voltage, p.u."
     width = min(max(1.1 * len(network.bus_names) ** 0.5, 10), 18)  # inches
@@ -106,8 +107,8 @@ def _draw(path: Path, feeder: Feeder | None, case: "BaseCase") -> None:
     if isinstance(network, Network):
         draw_feeder(figure.add_subplot(), feeder or network, case.voltage_pu, label)
     else:
-        voltage_pu = np.array([case.node_voltage_pu[node] for node in network.node_names])
-        draw_phases(figure, feeder or network, voltage_pu, label)
+        voltage = np.array([case.node_voltage[node] for node in network.node_names])
+        draw_phases(figure, feeder or network, shown_voltage(network, voltage), label)
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
     write_atomically(path, picture.getvalue())

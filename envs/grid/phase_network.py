@@ -137,6 +137,13 @@ class PhaseNetwork:
         nodes[backward > forward] = nodes[backward > forward][:, [0, 2, 1]]
         return nodes[np.minimum(forward, backward) < 0.3 * np.maximum(forward, backward)]
 
+    def three_phase_nodes_at(self, points: Indices) -> Indices:
+        """Return the rows of `three_phase_nodes` for connection points at three-phase buses."""
+        nodes = self.three_phase_nodes
+        return np.asarray(
+            nodes[np.searchsorted(self.node_bus[nodes[:, 0]], self.point_bus[points])]
+        )
+
     @cached_property
     def off_centre(self) -> Mask:
         """For each three-phase bus, whether the ground lies far from the middle of its phases."""

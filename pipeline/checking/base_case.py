@@ -29,7 +29,7 @@ class BaseCase:
     loading: Array
     loss_kw: float  # in the branches and the shunts
     # An OpenDSS circuit's alone.
-    node_voltage_pu: dict[str, float] = field(default_factory=dict)
+    node_voltage: dict[str, complex] = field(default_factory=dict)
     unbalance: float = 0.0  # the largest
     engine_difference_pu: float | None = None  # the largest, with the file's own loads
 

@@ -46,7 +46,7 @@ def solve_circuit(path: Path, feeder: Feeder | None = None) -> BaseCase:
         lines=network.conductors,
         loading=flow.loading[0],
         loss_kw=float((voltage @ (network.admittance @ voltage).conj()).real),
-        node_voltage_pu=dict(zip(network.node_names, np.abs(voltage).tolist(), strict=True)),
+        node_voltage=dict(zip(network.node_names, voltage.tolist(), strict=True)),
         unbalance=float(flow.unbalance[0].max(initial=0)),
         engine_difference_pu=difference,
     )

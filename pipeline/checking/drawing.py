@@ -9,17 +9,19 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
-from matplotlib.transforms import ScaledTranslation
+from matplotlib.transforms import Bbox, ScaledTranslation
 from numpy.typing import ArrayLike
 
 from envs.arrays import Array, Indices
 from envs.grid.feeder import Feeder
 from envs.grid.network import Network
 from envs.grid.phase_network import PhaseNetwork
-from pipeline.checking.layout import feeding_phase, lay_out
+from pipeline.checking.layout import feeding_phase, is_three_wire, lay_out
 
 NAME_POINTS = 6.5
+LETTER_POINTS = 0.62 * NAME_POINTS  # across
 DEVICE_POINTS = 8.0
+NAMED_BUSES = 60
 LONGEST_NAME = 18
 LEGEND: dict[str, Any] = {"ncols": 5, "frameon": False, "fontsize": 8}
 
@@ -52,7 +54,7 @@ def draw_feeder(
         _mark_devices(ax, feeder, feeder.units.bus, points, diameter)
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), **LEGEND)
         named |= set(feeder.units.bus.tolist())
-    name_width = 0.62 * NAME_POINTS * min(max(map(len, network.buses)), LONGEST_NAME)
+    name_width = LETTER_POINTS * min(max(map(len, network.buses)), LONGEST_NAME)
     if pitch[0] > name_width and pitch[1] > 1.7 * NAME_POINTS:
         named = set(range(len(points)))
     for bus in sorted(named):
@@ -68,8 +70,8 @@ def draw_phases(
 ) -> None:
     """Draw a multi-phase network once for each phase, and fit the figure's height to that.
 
-    The root, the devices' buses and each phase's lowest bus are named. Where nodes lie on one
-    another, the lowest shows.
+    Each phase's lowest bus, the devices' buses and the root are named where there is room, and so
+    is every bus of a small network. Where nodes lie on one another, the lowest shows.
     """
     network = feeder.network if isinstance(feeder, Feeder) else feeder
     assert isinstance(network, PhaseNetwork)
@@ -85,33 +87,44 @@ def draw_phases(
     diameter = float(np.clip(60 / len(points) ** 0.5, 2, 8))
     values = np.zeros(len(phases)) if node_values is None else node_values
     scale = Normalize(values[phases > 0].min(), values[phases > 0].max())
+    to_name = []
 
     for phase, ax in enumerate(axes, start=1):
         nodes = np.flatnonzero(phases == phase)
         nodes = nodes[np.argsort(-values[nodes], kind="stable")]
-        buses, named = network.node_bus[nodes], {0}
-        shades = np.where(np.isin(ends, buses).all(axis=1), "0.55", "0.88").tolist()
-        ax.add_collection(LineCollection(list(paths), colors=shades, linewidths=diameter / 6))
+        buses, named = network.node_bus[nodes], [0]
+        present = np.isin(ends, buses).all(axis=1)
+        for some, shade in ((paths[~present], "0.88"), (paths[present], "0.55")):
+            ax.add_collection(LineCollection(list(some), colors=shade, linewidths=diameter / 6))
         colours: Any = {"c": "0.3"} if node_values is None else {"c": values[nodes], "norm": scale}
         dots = ax.scatter(*points[buses].T, s=diameter**2, linewidths=0, zorder=2, **colours)
         if isinstance(feeder, Feeder):
-            unit_buses = network.point_bus[feeder.units.bus]
-            _mark_devices(ax, feeder, unit_buses, points, diameter)
-            named |= set(unit_buses.tolist())
-        title = f"Phase {phase}"
+            on_phase = network.terminals[np.isin(network.terminals[:, 1:], nodes).any(axis=1), 0]
+            at = np.where(
+                np.isin(feeder.units.bus, on_phase), network.point_bus[feeder.units.bus], -1
+            )
+            _mark_devices(ax, feeder, at, points, diameter)
+            named = [*at[at >= 0], *named]
+        title = f"Phases {phase}–{phase % 3 + 1}" if is_three_wire(network) else f"Phase {phase}"
         if node_values is not None and len(nodes):
-            title += f": {values[nodes[-1]]:.3f} at {_shortened(network.bus_names[buses[-1]])}"
-            named.add(buses[-1])
-        for bus in sorted(named):
-            _name_bus(ax, network.bus_names[bus], points[bus], diameter)
-        ax.set_title(title, parse_math=False, loc="left", fontsize=10)
+            lowest = _shortened(network.bus_names[buses[-1]])
+            title += f"\nlowest: {values[nodes[-1]]:.3f} at bus {lowest}"
+            named = [buses[-1], *named]
+        to_name.append([*named, *(sorted(buses) if len(points) <= NAMED_BUSES else ())])
+        ax.set_title(title, parse_math=False, loc="left", fontsize=9)
         ax.set_aspect("equal" if to_scale else "auto")
         ax.margins(0.05, 0.08)
         ax.set_axis_off()
     if node_values is not None:
         _colour_bar(dots, list(axes), label)
     if isinstance(feeder, Feeder):
-        figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", **LEGEND)
+        kinds = {
+            line.get_label(): line for ax in axes for line in ax.get_legend_handles_labels()[0]
+        }
+        figure.legend(handles=list(kinds.values()), loc="outside lower center", **LEGEND)
+    figure.draw_without_rendering()  # which settles how far apart the buses lie
+    for ax, named in zip(axes, to_name, strict=True):
+        _name_without_overlap(ax, {network.bus_names[bus]: points[bus] for bus in named}, diameter)
 
 
 def _colour_bar(dots: PathCollection, axes: list[Axes], label: str) -> None:
@@ -120,7 +133,7 @@ def _colour_bar(dots: PathCollection, axes: list[Axes], label: str) -> None:
 
 
 def _mark_devices(ax: Axes, feeder: Feeder, at: Indices, points: Array, diameter: float) -> None:
-    """Put a symbol below each device's bus; those that share a bus stand side by side."""
+    """Put a symbol below each device's bus, unless that is -1. Several stand side by side."""
     mt, ess, units = feeder.turbines, feeder.storage, feeder.units
     kinds = (
         ("droop turbine", at[units.turbines][mt.droop], "*", "#d55e00", 1.6),
@@ -131,7 +144,7 @@ def _mark_devices(ax: Axes, feeder: Feeder, at: Indices, points: Array, diameter
     )
     placed: Counter[int] = Counter()
     for kind, buses, marker, colour, size in kinds:
-        for number, bus in enumerate(buses):
+        for number, bus in enumerate(buses[buses >= 0]):
             across, down = DEVICE_POINTS * (0.7 + 1.2 * placed[bus]), (diameter + DEVICE_POINTS) / 2
             placed[bus] += 1
             shift = ScaledTranslation(across / 72, -down / 72, ax.figure.dpi_scale_trans)
@@ -144,6 +157,18 @@ def _mark_devices(ax: Axes, feeder: Feeder, at: Indices, points: Array, diameter
 
 def _shortened(name: str) -> str:
     return name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 1]}…"
+
+
+def _name_without_overlap(ax: Axes, places: dict[str, Array], diameter: float) -> None:
+    """Name the buses in turn, but none whose name would cover an earlier one."""
+    taken: list[Bbox] = []
+    for name, point in places.items():
+        left, bottom = ax.transData.transform(point) * 72 / ax.figure.dpi
+        width = LETTER_POINTS * len(_shortened(name)) + 2
+        box = Bbox.from_bounds(left, bottom, width, NAME_POINTS)
+        if not box.count_overlaps(taken):
+            taken.append(box)
+            _name_bus(ax, name, point, diameter)
 
 
 def _name_bus(ax: Axes, name: str, point: Array, diameter: float) -> None:

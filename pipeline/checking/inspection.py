@@ -128,7 +128,10 @@ def as_text(report: Report) -> str:
         for level in report["voltage_levels"]
     ]
     load = f"{report['load_kw']:,.1f} kW, {report['load_kvar']:,.1f} kvar "
-    load += ("in {:,} loads" if "nodes" in report else "at {:,} buses").format(report["loads"])
+    one, many = (
+        ("in 1 load", "in {:,} loads") if "nodes" in report else ("at 1 bus", "at {:,} buses")
+    )
+    load += one if report["loads"] == 1 else many.format(report["loads"])
     if report["embedded_generation_kw"]:
         load += f", net of {report['embedded_generation_kw']:,.1f} kW of embedded generation"
     rows = [
@@ -154,7 +157,10 @@ def _circuit_rows(report: Report) -> list[tuple[str, str]]:
     engine = "no comparison, as the file's own loads have no solution at constant power"
     if (difference := report["engine_difference_pu"]) is not None:
         engine = f"its voltages and ours differ by at most {difference:.1e} p.u., at constant power"
-    phases = f"{report['nodes']:,} nodes; voltage unbalance up to {report['unbalance']:.2%}"
+    phases = (
+        f"{report['nodes']:,} nodes; unbalance up to {report['unbalance']:.2%}; voltage is judged "
+        "across each load, at bus.phase"
+    )
     return [("Phases", phases), ("OpenDSS", engine)]
 
 

@@ -1,12 +1,14 @@
-"""Where a drawing puts a network's buses, and which phase each of its nodes is on."""
+"""Where a drawing puts a network's buses, and which phase and voltage it shows for each node."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Indices
+from envs.arrays import Array, Indices, Phasors
 from envs.grid.network import Network
-from envs.grid.phase_network import PhaseNetwork
+from envs.grid.phase_network import GROUND, PhaseNetwork
+
+LOOP_BEND = -0.3  # so that a branch that closes a loop does not hide under the tree's
 
 
 class Layout(NamedTuple):
@@ -38,7 +40,7 @@ def lay_out(network: Network | PhaseNetwork) -> Layout:
     points, corners = (a[place] for a in _schematic(place[np.maximum(parent[order], 0)]))
     ends = np.take_along_axis(ends, np.argsort(place[ends], axis=1), axis=1)
     in_tree = (parent[ends[:, 1]] == ends[:, 0])[:, None]
-    bends = np.where(in_tree, corners[ends[:, 1]], points[ends[:, 1]])
+    bends = np.where(in_tree, corners[ends[:, 1]], points[ends].mean(axis=1) + LOOP_BEND)
     return Layout(points, ends, _paths(points, ends, bends), to_scale=False)
 
 
@@ -96,6 +98,24 @@ def feeding_phase(network: PhaseNetwork) -> Indices:
         if phase[node] and len(feeding) == 1:
             phase[node] = feeding.pop()
     return phase
+
+
+def is_three_wire(network: PhaseNetwork) -> bool:
+    """Whether every bus has three phases and most connections lie between them, as on a delta."""
+    three_phase = len(network.three_phase_nodes) == len(network.bus_names)
+    return three_phase and bool((network.pairs[:, 1] != GROUND).mean() > 0.5)
+
+
+def shown_voltage(network: PhaseNetwork, voltage: Phasors) -> Array:
+    """Return the size of each node's voltage to ground or, on a delta, to the next phase.
+
+    A delta's voltages to ground float, and would look like faults.
+    """
+    nodes = network.three_phase_nodes[network.off_centre | is_three_wire(network)]
+    nodes = np.take_along_axis(nodes, np.argsort(network.node_phase[nodes], axis=1), axis=1)
+    shown = np.abs(voltage)
+    shown[..., nodes] = np.abs(voltage[..., nodes] - voltage[..., np.roll(nodes, -1, 1)]) / 3**0.5
+    return shown
 
 
 def tree_layout(parent: Indices) -> tuple[Indices, Indices]:

@@ -34,7 +34,7 @@ def load_warnings(case: BaseCase) -> list[str]:
             "Are P and Q in kW and kvar, and in the right columns?"
         )
     if np.count_nonzero(kw) >= 5 and kw.max() > 0.9 * kw.sum():
-        kind = "Load" if case.node_voltage_pu else "Bus"
+        kind = "Load" if case.node_voltage else "Bus"
         warnings.append(
             f"{kind} {case.loads[kw.argmax()]} holds {kw.max() / kw.sum():.0%} of the load. "
             "Is its figure in the same unit as the others?"
@@ -45,7 +45,7 @@ def load_warnings(case: BaseCase) -> list[str]:
 def flow_warnings(case: BaseCase) -> list[str]:
     """Question voltages and currents that no working feeder has."""
     names, voltage, warnings = case.places, case.voltage_pu, []
-    if case.load_kw.any() and not case.node_voltage_pu and np.ptp(voltage) < 1e-3:
+    if case.load_kw.any() and not case.node_voltage and np.ptp(voltage) < 1e-3:
         warnings.append(
             f"The voltage varies by only {np.ptp(voltage):.1e} p.u. Are loads in MW where kW are "
             "due, impedances per unit where ohms are due, or is the kV too high?"

@@ -50,8 +50,10 @@ def render(
     }
     network = comparison.feeder.network
     if isinstance(network, PhaseNetwork):
-        charts["feeder"] = partial(operation_charts.phase_map, comparison, featured)
-        charts["phase_limits"] = partial(operation_charts.phase_limits_chart, comparison, network)
+        charts["feeder"] = partial(operation_charts.phase_map, comparison, featured, network)
+        charts["phase_limits"] = partial(
+            operation_charts.phase_limits_chart, comparison, featured, network
+        )
     if comparison.feeder.turbines.any_switched:
         charts["commitment"] = partial(operation_charts.commitment_chart, comparison, episode)
     if curves:

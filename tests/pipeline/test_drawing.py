@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from envs.readers import read_network
+from envs.readers.opendss.circuit import read_circuit
 from pipeline.checking.drawing import draw_feeder, draw_phases
-from pipeline.checking.layout import feeding_phase, lay_out, tree_layout
+from pipeline.checking.layout import feeding_phase, lay_out, shown_voltage, tree_layout
 from tests.circuits import island
 from tests.feeders import bundled_plant
 from tests.networks import LINES, LOADS, MATPOWER, write_tables
@@ -69,7 +70,7 @@ def test_each_phase_is_drawn_at_the_files_coordinates():
     values = np.linspace(0.9, 1, len(network.node_bus))
     draw_phases(figure, feeder, values, "volts")
     for phase, ax in enumerate(figure.axes[:3], start=1):
-        nodes, dots = np.flatnonzero(network.node_phase == phase)[::-1], ax.collections[1]
+        nodes, dots = np.flatnonzero(network.node_phase == phase)[::-1], ax.collections[2]
         np.testing.assert_array_equal(dots.get_array(), values[nodes])
         given = network.coordinates[network.node_bus[nodes]]
         placed = ~np.isnan(given)
@@ -91,3 +92,19 @@ def test_a_centre_tap_is_drawn_on_the_phase_that_feeds_it():
     network = island("village").network
     phases = dict(zip(network.node_names, feeding_phase(network), strict=True))
     assert [phases[node] for node in ("house.1", "house.2", "farm.3", "pump.1")] == [2, 2, 3, 1]
+
+
+def test_a_small_circuit_has_every_bus_named():
+    network, figure = island("village").network, Figure(figsize=(10, 5))
+    draw_phases(figure, network, None, "")
+    assert {text.get_text() for ax in figure.axes for text in ax.texts} == set(network.bus_names)
+
+
+def test_a_deltas_voltages_are_shown_between_phases(tmp_path):
+    (tmp_path / "delta.dss").write_text(
+        "new circuit.c basekv=4.8\nnew line.l sourcebus end\n"
+        "new load.l bus1=end conn=delta kv=4.8\nset voltagebases=[4.8]"
+    )
+    delta, wye = read_circuit(tmp_path / "delta.dss").neutral, island("village").network
+    np.testing.assert_allclose(shown_voltage(delta, delta.no_load + 0.3), 1, atol=1e-4)
+    np.testing.assert_array_equal(shown_voltage(wye, wye.no_load + 0.3), abs(wye.no_load + 0.3))

@@ -30,8 +30,7 @@ class PhasePowerFlow:
         rating_kva = np.hypot(units.p_max_kw, units.q_max_kvar)[droop.units]
         self._points, self._kw_per_hz = len(network.buses), droop.kw_per_hz
         self._tolerance = tolerance
-        phases = network.three_phase_nodes
-        nodes = phases[np.searchsorted(network.node_bus[phases[:, 0]], network.point_bus[point])]
+        nodes = network.three_phase_nodes_at(point)
         ports, unit_ports = np.unique(nodes, return_inverse=True)
         positive = network.no_load[nodes] @ ROTATION.conj()
         self._units = injection.Formers(
