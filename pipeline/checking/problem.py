@@ -94,8 +94,8 @@ def read_problem(config: SweepConfig) -> Problem:
         sweep = config.sweep.model_copy(update={"baselines": kept})
         config = config.model_copy(update={"sweep": sweep})
         notes = ("The baseline mpc is left out, as the paper's model has no unbalanced network.",)
-    for each in (config, *(trial for _, trial in trials)):
-        if isinstance(each.algo, BflSettings) and each.algo.teacher == "mpc":
+    for algo in (config.algo, *(trial.algo for _, trial in trials)):
+        if isinstance(algo, BflSettings) and algo.teacher == "mpc":
             check_paper_mpc(source.feeder, "algo.teacher=mpc")
     if "mpc" in config.sweep.baselines:
         check_paper_mpc(source.feeder, "sweep.baselines: mpc")

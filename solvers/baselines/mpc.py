@@ -3,6 +3,7 @@
 import numpy as np
 
 from envs.arrays import Array, concatenate, take
+from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Decision, Observation
 from solvers.baselines.commitment import commit
@@ -10,7 +11,8 @@ from solvers.baselines.forecast import Hedge, expected_demand, hedged_forecast_k
 from solvers.baselines.greedy import Greedy
 from solvers.baselines.ration import window_ration
 from solvers.relaxed.model import Formulation, Outlook
-from solvers.relaxed.planner import Plan, Planner, Solved, Solver
+from solvers.relaxed.planner import Plan, Solved, Solver
+from solvers.relaxed.successive import network_planner
 from solvers.safety.repair import make_safe
 
 NARROW_HULL_PU = 0.003  # half its width; the droop voltage is then off by at most 5e-6 p.u.
@@ -20,18 +22,20 @@ class Mpc:
     """Plans `window` steps ahead for each scenario, and sends the plan's first step.
 
     Without the secant this is the paper's MPC. With it, the forecast is hedged too, and a plan
-    that would break a limit is made again. With dispatched set-points or sets that start and
-    stop, the safety filter mends what is left.
+    that would break a limit is made again. With dispatched set-points, sets that start and stop
+    or a linearised network, the safety filter mends what is left.
     """
 
     def __init__(
         self, plant: Plant, window: int, formulation: Formulation, solver: Solver, hedge: Hedge
     ):
         self._plant, self._window, self._refined = plant, window, formulation.secant
-        self._planner = Planner(plant.feeder, formulation, solver)
+        self._planner = network_planner(plant, formulation, solver)
         self._hedge, self._formulation = hedge, formulation
         feeder = plant.feeder
-        self._filtered = self._refined and (feeder.droop.dispatched or feeder.turbines.any_switched)
+        self._linearised = isinstance(feeder.network, PhaseNetwork)
+        dispatched = feeder.droop.dispatched or feeder.turbines.any_switched
+        self._filtered = self._refined and (dispatched or self._linearised)
 
     def __call__(self, observation: Observation, /) -> Decision:
         """Decide one step. The notes hold each solve's status and its first step's gaps."""
@@ -70,7 +74,7 @@ class Mpc:
             outlook, solved = commit(feeder, self._formulation, self._planner, outlook)
         else:
             solved = self._planner.solve(outlook)
-        if self._refined and solved.plan is not None:
+        if self._refined and not self._linearised and solved.plan is not None:
             solved = self._repaired(observation, outlook, solved, solved.plan)
         plan = solved.plan or self._safe_plan(observation)
         notes: dict[str, Array] = {

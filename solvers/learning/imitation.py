@@ -15,7 +15,7 @@ from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
 from envs.scenarios.source import Scenarios
 from envs.simulation.limits import advance
-from envs.simulation.plant import observe
+from envs.simulation.plant import Plant, observe
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import Command, initial_state
 from solvers.learning import network
@@ -64,7 +64,7 @@ def starting_weights(
         *(field.tobytes() for field in days if field is not None),
     )
     if key not in _last_fit:
-        days, commands = _planned(feeder, days)
+        days, commands = _planned(decoder.plant, days)
         _last_fit.clear()
         fitted = weights
         if commands is not None:
@@ -76,12 +76,13 @@ def starting_weights(
     return _last_fit[key]
 
 
-def _planned(feeder: Feeder, days: Scenarios) -> tuple[Scenarios, Command | None]:
+def _planned(plant: Plant, days: Scenarios) -> tuple[Scenarios, Command | None]:
     """Return the scenarios that have a plan, and the plans as (steps, scenarios, ...)."""
     from solvers.relaxed.model import Formulation, Outlook  # CVXPY takes a second to import
-    from solvers.relaxed.planner import Planner
+    from solvers.relaxed.successive import network_planner
 
-    planner, start = Planner(feeder, Formulation(secant=True)), take(initial_state(feeder, 1), 0)
+    planner = network_planner(plant, Formulation(secant=True))
+    start = take(initial_state(plant.feeder, 1), 0)
     each = (take(days, number) for number in range(days.size))
     outlooks = (Outlook(0, start, day.actual_kw, day.online, day.demand) for day in each)
     plans = [planner.solve(outlook).plan for outlook in outlooks]

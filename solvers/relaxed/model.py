@@ -50,4 +50,5 @@ class Model(Program):
             rate -= OVERDRAFT_PRICE * priority.max() * sum(self.overdraft_kw)
         unit = mean_priority * min(base_kva(feeder), feeder.units.p_max_kw.sum())
         self.score_unit = float(unit * feeder.rules.step_hours)  # of the objective
+        self.waste_price = float(WASTE_PRICE * mean_priority / unit)  # of a kW, in the objective
         self.problem = cp.Problem(cp.Maximize(rate / unit), self.constraints)

@@ -11,6 +11,7 @@ from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
 from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.signals import Command
+from solvers.relaxed.linearised import Linearised
 from solvers.relaxed.model import Formulation, Model, Outlook
 from solvers.relaxed.networks import DistFlow, LeastLosses, NetworkModel
 
@@ -135,6 +136,8 @@ def _attempt(model: Model, outlook: Outlook, solver: str, options: dict[str, Any
         data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=afresh, solver_opts={})
     except ValueError:  # CVXPY's back end for many parameters fails on one that is times zero
         data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=True, solver_opts={})
+    if isinstance(model.network, Linearised) and outlook.tangents is not None:
+        data = model.network.with_tangents(data, outlook.tangents, model.waste_price)
     try:
         raw = chain.solver.solve_via_data(data, False, False, dict(options))
     except (cp.SolverError, ValueError):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from envs.arrays import Array, Mask
+from envs.arrays import Array, Indices, Mask
 from envs.grid.feeder import Feeder
 from envs.simulation.margins import RATING_TOLERANCE
 from envs.simulation.signals import State
@@ -30,6 +30,20 @@ class Formulation:
     integer_steps: int = 0  # the first steps, in which a set is wholly on or off
 
 
+class Tangents(NamedTuple):
+    """A network, linearised in each step of a window.
+
+    The columns are the pickups, then each unit's P and then its Q, over their ratings. A tangent
+    is a slope for each column, followed by an offset.
+    """
+
+    point: Array  # where they were taken, (window, columns)
+    losses: Array  # kW and kvar, (window, 2, columns + 1)
+    limits: Array  # excesses, as in `Margins`: (rows, columns + 1)
+    limit_steps: Indices  # of each of those rows
+    damping: float  # moving a column by u counts as a waste of this × its kVA × u²
+
+
 class Outlook(NamedTuple):
     """One scenario, as a plan takes it to be from `step` to the end of its window."""
 
@@ -42,6 +56,7 @@ class Outlook(NamedTuple):
     ration: float = 1.0  # the part of its fuel and charge that a rationed plan may spend
     commitment: Mask | None = None  # which sets run in the first steps, (some steps, sets)
     losses: Array | None = None  # kW and kvar, for a plan without the network: (2, window)
+    tangents: Tangents | None = None  # for a plan on the linearised network
 
     @property
     def window(self) -> slice:

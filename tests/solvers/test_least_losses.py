@@ -12,6 +12,7 @@ from solvers.policies.decoded_policy import untrained
 from solvers.relaxed.least_losses import least_losses
 from tests.circuits import build, island, island_values
 from tests.feeders import make_source
+from tests.solvers.test_bound import jittered
 
 CAPACITOR = """
 New Circuit.c basekv=4.16 bus1=head
@@ -50,16 +51,19 @@ def test_no_flow_draws_less_than_the_least_losses(name):
     assert -np.inf < kvar <= (flow.droop_kvar.sum(axis=1) - demand.kvar.sum(axis=1)).min()
 
 
-@pytest.mark.parametrize(("fuel", "kvar"), [(300, 300), (3000, 300), (3000, 60)])
-def test_no_violation_free_episode_beats_the_bound(fuel, kvar):
+@pytest.mark.parametrize(
+    ("fuel", "kvar", "closest"), [(300, 300, 0.98), (3000, 300, 0.99), (3000, 60, 0.8)]
+)
+def test_no_violation_free_episode_beats_the_bound(fuel, kvar, closest):
     """Energy is short, or nothing, or Q, of which the capacitor then gives nearly half."""
     values = island_values("village", 1200)
     values["turbines"][0] |= {"fuel": fuel, "q_max_kvar": kvar, "cost_per_kwh": 0.1}
     values["storage"][0] |= {"q_max_kvar": kvar}
     plant = local_plant(build(values))
     days = make_source(plant, "perfect", demand_error=0.05).draw("test", 2, 0)
-    ratios = []
-    for controller in (untrained(plant), baseline_controller("greedy", plant, BaselineSettings())):
+    best = baseline_controller("mpc_full", plant, BaselineSettings())
+    ratios, bound = [], bounds(plant.feeder, days)
+    for controller in (untrained(plant), best, jittered(best, 0, 1e-3)):
         episodes = rollout(plant, controller, days).episodes()
-        ratios += list((episodes.score / bounds(plant.feeder, days))[~episodes.violations.any(1)])
-    assert 0.7 < max(ratios) <= 1
+        ratios += list((episodes.score / bound)[~episodes.violations.any(axis=1)])
+    assert closest < max(ratios) <= 1
