@@ -15,6 +15,7 @@ BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4,}|(?<![A-Za-z])[\x80-\xff]{2,3}(?![A-Za-z])")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -49,11 +50,12 @@ def read_text(path: Path) -> tuple[str, list[str]]:
             raise InputError(
                 f"{path}, line {line}: a character here is not UTF-8, unlike the rest. Retype it."
             ) from None
-        text = "" if encoding else content.decode("cp1252", errors="replace")
+        name, codec = _code_page(content)
+        text = "" if encoding else content.decode(codec, errors="replace")
         if not text or "\ufffd" in text:
             raise InputError(f"{path}: its text encoding is unknown. Save it as UTF-8.") from None
         notes.append(
-            f"{path.name} is not UTF-8 and was read as Windows-1252. "
+            f"{path.name} is not UTF-8 and was read as {name}. "
             "If names look wrong, save it as UTF-8."
         )
     if "\0" in text:
@@ -71,6 +73,23 @@ def _marked_encoding(content: bytes) -> str | None:
         if high_bytes.count(0) > len(head) / 4:
             return encoding
     return None
+
+
+def _code_page(content: bytes) -> tuple[str, str]:
+    """Guess a legacy encoding's name and codec. Western accents stand among ASCII letters."""
+    high = content.translate(None, bytes(range(128)))
+    if 2 * sum(map(len, FOREIGN_WORD.findall(content))) > len(high):
+        if min(high) >= 0xC0:  # its letters
+            return "Windows-1251", "cp1251"
+        if _decodes(content, "gb2312"):  # GBK's common part; the whole would take most anything
+            return "GBK", "gbk"
+        if min(high) < 0xA0 and _decodes(content, "cp932"):
+            return "Shift JIS", "cp932"
+    return "Windows-1252", "cp1252"
+
+
+def _decodes(content: bytes, codec: str) -> bool:
+    return "\ufffd" not in content.decode(codec, errors="replace")
 
 
 def _mostly_utf8(content: bytes) -> bool:

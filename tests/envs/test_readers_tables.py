@@ -55,8 +55,22 @@ def test_files_as_people_save_them_give_the_same_network(tmp_path, save):
     assert_same_network(read(tmp_path / "saved", save(LINES), save(LOADS)), read(tmp_path))
 
 
-def test_a_guessed_code_page_is_named(tmp_path):
-    assert "read as Windows-1252" in read(tmp_path, LINES.encode("cp1252")).notes[0]
+@pytest.mark.parametrize(
+    ("codec", "page", "names"),
+    [
+        ("cp1252", "Windows-1252", ("Süd", "Mühle")),
+        ("cp1252", "Windows-1252", ("Subestação", "Größe")),
+        ("gbk", "GBK", ("变电站", "母线1")),
+        ("cp932", "Shift JIS", ("変電所", "母線1")),
+        ("cp1251", "Windows-1251", ("Подстанция", "Шина 1")),
+    ],
+)
+def test_a_code_page_is_guessed_and_named(tmp_path, codec, page, names):
+    network = read(
+        tmp_path, LINES.replace("Süd", names[0]).replace("Mühle", names[1]).encode(codec)
+    )
+    assert network.buses[:2] == names
+    assert f"read as {page}" in network.notes[0]
 
 
 def test_near_spellings_name_one_bus_unless_both_exist(tmp_path):

@@ -8,7 +8,7 @@ from pipeline import evaluate
 from pipeline.checking.problem import read_problem
 from pipeline.cluster.placement import Node, Placement, check_this_machine, place
 from pipeline.config.composition import choices, compose
-from pipeline.config.schema import ClusterSettings
+from pipeline.config.schema import ClusterSettings, Config
 from pipeline.config.search import Search, trial_config
 from pipeline.config.sweep_config import SweepConfig
 from pipeline.config.yaml_file import read_yaml
@@ -74,6 +74,23 @@ def test_aliases_may_share_a_devices_figures(tmp_path):
     units = "".join(f"  - {{<<: *set, bus: {bus}}}\n" for bus in range(2, 500))
     (tmp_path / "site.yaml").write_text("turbines:\n  - &set {bus: 1, fuel: 7}\n" + units)
     assert read_yaml(tmp_path / "site.yaml")["turbines"][-1] == {"bus": "499", "fuel": 7}
+
+
+@pytest.mark.parametrize("link", ['"${feeder.k?}${.k?}"', '["${feeder.k?}", "${..k?}"]'])
+def test_chains_of_references_are_limited(tmp_path, link):
+    rows = (f"k{i}: " + link.replace("?", str(i - 1)) for i in range(1, 19))
+    (tmp_path / "site.yaml").write_text("\n".join(["k0: x", *rows]))
+    with pytest.raises(InputError, match=r"feeder\.k.* beyond the limit of 20 links and 100,000"):
+        compose([f"feeder={tmp_path}/site.yaml"], Config)
+
+
+def test_plain_references_are_resolved_and_computed_ones_refused(tmp_path):
+    path = tmp_path / "site.yaml"
+    path.write_text("steps: 6\nturbines: [{fuel: '${feeder.steps}'}, '${feeder.turbines[0]}']")
+    assert compose([f"feeder={path}"], Config)["feeder"]["turbines"] == [{"fuel": 6}] * 2
+    path.write_text("name: steps\nfuel: ${feeder.${.name}}")
+    with pytest.raises(InputError, match=r"feeder\.fuel: a reference must be a plain"):
+        compose([f"feeder={path}"], Config)
 
 
 def nested_aliases(template):

@@ -9,6 +9,9 @@ from envs.simulation.rollout import rollout
 from pipeline.checking.problem import read_source
 from pipeline.config.composition import compose
 from pipeline.config.schema import Config
+from pipeline.evaluation.comparison import Comparison
+from pipeline.evaluation.terminal import comparison_table
+from solvers.bound import bounds
 from solvers.policies.decoded_policy import untrained
 from tests.networks import INPUTS
 
@@ -133,6 +136,15 @@ def test_fuel_that_no_load_is_worth_is_warned_of(check):
     feeder = f"+feeder={INPUTS}/fuel-price-above-priority/feeder.yaml"
     assert "No load is worth the fuel of big: a kWh costs 18" in check(feeder)
     assert "Warning" not in check(feeder, "feeder.priorities={Clinic: 20}")
+
+
+def test_such_fuel_has_a_bound_of_zero_and_no_ratio():
+    arguments = [f"+feeder={INPUTS}/fuel-price-above-priority/feeder.yaml"]
+    source = read_source(Config.parse(compose(arguments, Config)))
+    plant, days = local_plant(source.feeder), source.draw("test", 1, 0)
+    bound, runs = bounds(source.feeder, days), {"untrained": rollout(plant, untrained(plant), days)}
+    assert bound == pytest.approx(0, abs=0.01)
+    assert "there is no ratio" in comparison_table(Comparison(source.feeder, days, bound, runs), "")
 
 
 @pytest.mark.parametrize(
