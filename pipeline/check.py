@@ -78,7 +78,7 @@ def main(config: CheckConfig) -> None:
     if config.draw is not None:
         _draw(Path(config.draw).expanduser(), feeder, case)
     text = json.dumps(report, indent=2) if config.format == "json" else inspection.as_text(report)
-    encoding = sys.stdout.encoding  # which may lack some letter of a bus's name
+    encoding = sys.stdout.encoding or "utf-8"  # which may lack some letter of a bus's name
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
