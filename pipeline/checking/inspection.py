@@ -134,13 +134,14 @@ def as_text(report: Report) -> str:
     load += one if report["loads"] == 1 else many.format(report["loads"])
     if report["embedded_generation_kw"]:
         load += f", net of {report['embedded_generation_kw']:,.1f} kW of embedded generation"
+    voltage = "voltage at the loads" if "nodes" in report else "voltage"
     rows = [
         ("Buses", f"{listing(levels)}; substation at {report['substation']}"),
         ("Load", load),
         *[("Shunts", f"{report['shunt_kvar']:,.1f} kvar")] * bool(report["shunt_kvar"]),
         (
             "Base case",
-            f"{report['loss_kw']:,.1f} kW lost; voltage from {report['vmin_pu']:.4f} p.u. at "
+            f"{report['loss_kw']:,.1f} kW lost; {voltage} from {report['vmin_pu']:.4f} p.u. at "
             f"{report['vmin_bus']} to {report['vmax_pu']:.4f} at {report['vmax_bus']}",
         ),
     ]
@@ -157,10 +158,7 @@ def _circuit_rows(report: Report) -> list[tuple[str, str]]:
     engine = "no comparison, as the file's own loads have no solution at constant power"
     if (difference := report["engine_difference_pu"]) is not None:
         engine = f"its voltages and ours differ by at most {difference:.1e} p.u., at constant power"
-    phases = (
-        f"{report['nodes']:,} nodes; unbalance up to {report['unbalance']:.2%}; voltage is judged "
-        "across each load, at bus.phase"
-    )
+    phases = f"{report['nodes']:,} nodes; voltage unbalance up to {report['unbalance']:.2%}"
     return [("Phases", phases), ("OpenDSS", engine)]
 
 

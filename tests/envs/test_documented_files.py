@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import yaml
 
 from envs.grid import feeder_settings as settings
 from envs.readers import read_load_profile, read_network
@@ -11,6 +12,7 @@ from envs.readers.networks.tabular.columns import LINE_COLUMNS, LOAD_COLUMNS
 from envs.readers.weather.series import read_weather
 from envs.readers.weather.sites import Site
 from envs.scenarios.source import Outage
+from tests.circuits import build, master
 from tests.networks import voltages, write_tables
 
 PAGE = (Path(__file__).parents[2] / "docs" / "files.md").read_text()
@@ -27,6 +29,14 @@ MODELS = (
 def test_every_key_and_column_is_described():
     keys = {*LINE_COLUMNS, *LOAD_COLUMNS, *(key for model in MODELS for key in model.model_fields)}
     assert not {key for key in keys if f"`{key}`" not in PAGE}
+
+
+def test_the_example_on_a_circuit_is_read():
+    page = (Path(__file__).parents[2] / "docs" / "three-phase.md").read_text()
+    values = yaml.load(re.search(r"```yaml\n(.*?)```", page, re.S)[1], yaml.BaseLoader)
+    loads = build(values | {"name": "13", "network": str(master("ieee13"))}).loads
+    priority = dict(zip(loads.names, loads.priority, strict=True))
+    assert [priority[name] for name in ("634c", "675b", "675a", "675c")] == [5, 3, 2, 1]
 
 
 def test_the_example_tables_are_read(tmp_path):
