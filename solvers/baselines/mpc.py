@@ -80,11 +80,11 @@ class Mpc:
         notes: dict[str, Array] = {
             "solve_inaccurate": np.array([solved.status == "inaccurate"], float),
             "solve_failed": np.array([solved.plan is None], float),
-            "cone_gap": plan.cone_gap[:1],
-            "droop_gap_pu": plan.droop_gap_pu[:1],
             "charge_kw": plan.charge_kw[:1],
             "discharge_kw": plan.discharge_kw[:1],
         }
+        if not self._linearised:
+            notes |= {"cone_gap": plan.cone_gap[:1], "droop_gap_pu": plan.droop_gap_pu[:1]}
         command = _first_step(plan)
         if self._filtered:
             command = make_safe(self._plant, observation, command).command

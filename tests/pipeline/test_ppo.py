@@ -21,6 +21,7 @@ from solvers.policies.decoded_policy import untrained
 from solvers.policies.policy import Layer, load_policy
 from tests.feeders import CONF, bundled_plant, make_source
 from tests.solvers.small_feeders import cliff_plant
+from tests.solvers.test_three_phase import village
 
 MANUAL = Path(__file__).parents[2] / "docs" / "gymnasium.md"
 
@@ -144,3 +145,12 @@ def test_the_config_and_the_manual_give_the_defaults():
     rows = re.findall(r"\| `(\w+)` \| `(.+?)` \|", MANUAL.read_text().partition("## `algo")[2])
     documented = {key: yaml.safe_load(value) for key, value in rows}
     assert documented == PpoSettings().model_dump(mode="json", exclude={"name"})
+
+
+def test_it_learns_on_an_unbalanced_island():
+    plant = village()[0]
+    learner = make_learner(plant, iterations=10, episodes=64)
+    for _ in range(10):
+        learner.iterate()
+    trained = validation_score(learner, learner.policy().controller(plant))
+    assert trained > 1.002 * validation_score(learner, untrained(plant))

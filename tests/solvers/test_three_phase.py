@@ -10,6 +10,9 @@ from envs.simulation.plant import VIOLATION_KINDS, local_plant
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import Decision
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.learning.bfl.dataset import make_shard
+from solvers.learning.bfl.learner import BflLearner
+from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.cpo.learner import CpoLearner
 from solvers.learning.cpo.settings import CpoSettings
 from solvers.learning.learner import Training
@@ -65,6 +68,19 @@ def test_greedy_and_the_decoder_keep_the_limits_of_each_phase():
         trajectory = rollout(plant, controller, days)
         assert not broken(trajectory)
         assert trajectory.applied.pickup.mean() > 0.3
+
+
+def test_bfl_copies_its_teacher():
+    plant, days = village()
+    source, mpc = make_source(plant), BaselineSettings(window=2)
+    settings = BflSettings(episodes=4, iterations=200, hidden=(32,), batch_size=4)
+    shard = make_shard(plant, source, settings, mpc, 0)
+    learner = BflLearner(settings, Training(plant, source, 0), [shard])
+    for _ in range(settings.iterations):
+        learner.iterate()
+    teacher = rollout(plant, baseline_controller("mpc_budget", plant, mpc), days)
+    pupil = rollout(plant, learner.policy().controller(plant), days)
+    assert np.abs(pupil.applied.pickup - teacher.applied.pickup).mean() < 0.05
 
 
 def test_a_trained_policy_runs_without_opendss(tmp_path):
