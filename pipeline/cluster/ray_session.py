@@ -44,7 +44,6 @@ def ray_session(cluster: ClusterSettings) -> Iterator[Path]:
         finally:
             os.environ["HOME"] = home
         started = set(psutil.Process().children(recursive=True)) - not_rays
-        _end_log_monitor(started)
         stack.enter_context(watching(started, scratch))
         stack.callback(_shut_down)
         # A scheduler's SIGTERM then stops a sweep as Ctrl-C does; Ray's handler dumps a stack.
@@ -52,12 +51,15 @@ def ray_session(cluster: ClusterSettings) -> Iterator[Path]:
         yield scratch
 
 
-def _end_log_monitor(started: set[psutil.Process]) -> None:
-    """It polls for output that we never show, and `ray.init` has no way to leave it out."""
-    for process in started:
-        with contextlib.suppress(psutil.Error):
-            if any(argument.endswith("log_monitor.py") for argument in process.cmdline()):
-                process.kill()
+def _leave_out_idle_daemons() -> None:
+    """Each costs a second of imports and would serve nothing, but `ray.init` always starts them.
+
+    They are the autoscaler, the dashboard's head and the monitor of output that we never show.
+    """
+    from ray._private.node import Node
+
+    Node.start_monitor = Node.start_log_monitor = lambda _: None
+    Node.start_api_server = lambda node, **_: setattr(node, "_webui_url", "")
 
 
 def _shut_down() -> None:
@@ -80,6 +82,7 @@ def _connect(cluster: ClusterSettings, scratch: Path, home: str) -> None:
     if cluster.address is None:
         if ray._private.ray_constants.ENABLE_RAY_CLUSTER:
             raise RuntimeError("Ray was imported before ray_session, and would leave loopback.")
+        _leave_out_idle_daemons()
         ray.init(
             address="local",
             num_cpus=cluster.cpus,
