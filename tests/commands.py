@@ -12,6 +12,8 @@ from pathlib import Path
 
 import psutil
 
+from tests.forked import Forked
+
 ROOT = Path(__file__).parents[1]
 DEADLINE = 600  # seconds; it only ends a test that hangs
 # Two trials on a short day, and little else.
@@ -22,17 +24,24 @@ LONG += ["algo.episodes=288"]  # two shards, so that a second worker has its own
 
 
 class Process:
-    """A program in its own session, so that everything it starts can be found again."""
+    """A program in its own session, so that everything it starts can be found again.
 
-    def __init__(self, folder, *arguments, env=None):
+    One of our commands is forked, unless it is to be `fresh`, as a user's is.
+    """
+
+    def __init__(self, folder, *arguments, env=None, fresh=False):
         self._log = Path(folder) / f"output-{time.monotonic_ns()}.txt"
         # Ray's workers lower their priority, and would starve beside the other test process.
-        variables = {"PYTHONPATH": str(ROOT), "RAY_worker_niceness": "0", **(env or {})}
+        env = os.environ | {"PYTHONPATH": str(ROOT), "RAY_worker_niceness": "0", **(env or {})}
+        arguments = list(map(str, arguments))
         with self._log.open("w") as log:
+            if arguments[0].startswith("pipeline.") and not fresh:
+                self.popen = Forked(arguments, folder, env, self._log)
+                return
             self.popen = subprocess.Popen(
-                [sys.executable, "-m", *map(str, arguments)],
+                [sys.executable, "-m", *arguments],
                 cwd=folder,
-                env=os.environ | variables,
+                env=env,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
@@ -58,6 +67,7 @@ class Process:
         return self.output
 
     def kill(self):
+        self.popen.kill()  # it may not have begun its session yet
         for process in self.family():
             with contextlib.suppress(psutil.Error):
                 process.send_signal(signal.SIGKILL)
@@ -70,8 +80,8 @@ class Process:
         self.kill()
 
 
-def run(folder, command, *arguments, code=0, env=None):
-    with Process(folder, f"pipeline.{command}", *arguments, env=env) as process:
+def run(folder, command, *arguments, code=0, env=None, fresh=False):
+    with Process(folder, f"pipeline.{command}", *arguments, env=env, fresh=fresh) as process:
         return process.finish(code)
 
 

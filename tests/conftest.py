@@ -9,6 +9,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 os.environ.update(
     MLFLOW_DISABLE_TELEMETRY="true", RAY_USAGE_STATS_ENABLED="0", AWS_EC2_METADATA_DISABLED="true"
 )
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of a hundred processes compiles our code
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -16,3 +17,10 @@ settings.load_profile("quick")
 # Hypothesis also draws constants from whichever of our modules are loaded. That would make its
 # examples depend on the order of the tests and on unrelated edits.
 providers._get_local_constants = lambda: providers._local_constants
+
+LONGEST = ("test_recovery.py", "test_sweep.py")
+
+
+def pytest_collection_modifyitems(items):
+    """`make test` deals out whole files in this order, so its two processes end together."""
+    items.sort(key=lambda item: item.path.name not in LONGEST)

@@ -22,7 +22,6 @@ from tests.commands import LONG, Process, assert_whole, run, runs, wait_for
 from tests.gate import Gate
 from tests.s3 import s3_bucket
 
-pytestmark = pytest.mark.xdist_group("recovery")
 LEARNER = ("ray::_Inner", "ray::TrialActor")  # its process title, as Tune wraps it or not
 WITH_A_WORKER = ["cluster.cpus=2", "cluster.workers=1"]
 
@@ -71,7 +70,8 @@ def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
         with Process(tmp_path, *sweep, uri, env=patient) as early, silent.accept()[0]:
             early.popen.terminate()
             assert "name=a resume=true" in early.finish(130)
-    with Process(tmp_path, *sweep, "resume=true", *WITH_A_WORKER, env=gate.env) as first:
+    again = [*sweep, "resume=true"]
+    with Process(tmp_path, *again, *WITH_A_WORKER, env=gate.env, fresh=True) as first:
         gate.wait(0, 2, first)
         wait_for(lambda: tag(tmp_path, "learner"), "a trial in MLflow", unless_ended=first)
         os.killpg(first.popen.pid, signal.SIGINT)
@@ -85,7 +85,7 @@ def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
     assert "Add resume=true" in run(tmp_path, "sweep", *sweep[1:], code=2)
 
     gate.open(0, 2)
-    with Process(tmp_path, *sweep, "resume=true", env=gate.env) as second:
+    with Process(tmp_path, *again, env=gate.env) as second:
         gate.wait(1, 4, second)
         second.popen.kill()
         second.finish(-signal.SIGKILL)

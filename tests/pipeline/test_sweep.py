@@ -10,8 +10,9 @@ import pytest
 from solvers.policies.policy import load_policy
 from tests.commands import SMALL, Process, assert_whole, client, run, runs
 
-pytestmark = pytest.mark.xdist_group("sweep")
 FEEDER = ["+feeder=36", "feeder.steps=6"]
+MICROGRID = ["+feeder=solar", "feeder.steps=6", "feeder.turbines=[{bus:Plant,p_min_kw:60}]"]
+MICROGRID += ["scenario.start_hour=any", "scenario.demand_error=0.1"]
 BASELINES = [
     "sweep.baselines=[greedy,mpc,mpc_budget,mpc_full,bfl]",
     "sweep.mpc_episodes=1",
@@ -22,8 +23,8 @@ BASELINES = [
 @pytest.fixture(scope="module")
 def swept(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sweep")
-    output = run(folder, "sweep", *SMALL, *BASELINES, "name=first <b>")
-    run(folder, "pull", "+feeder=36", "out=my policy")
+    output = run(folder, "sweep", *SMALL, *BASELINES, "name=first <b>", fresh=True)
+    run(folder, "pull", "+feeder=36", "out=my policy", fresh=True)
     return folder, output
 
 
@@ -62,7 +63,8 @@ def test_evaluate_repeats_the_sweeps_test_from_stored_results(swept):
     folder, _ = swept
     stored = {path: path.stat().st_mtime for path in (folder / "relight/cache").rglob("*")}
     arguments = ["controllers=[policy,untrained,greedy]", "policy=my policy", "episodes=2"]
-    assert "Feeder 36" in run(folder, "evaluate", *arguments, "out=scores")
+    output = run(folder, "evaluate", *arguments, "out=scores", fresh=True)
+    assert "Feeder 36" in output
     assert stored == {path: path.stat().st_mtime for path in (folder / "relight/cache").rglob("*")}
     with (folder / "scores/episodes.csv").open(encoding="utf-8-sig") as file:
         rows = [row for row in csv.DictReader(file) if row["controller"] == "policy"]
@@ -70,11 +72,14 @@ def test_evaluate_repeats_the_sweeps_test_from_stored_results(swept):
     (parent,) = runs(folder, "sweep", "first <b>")
     assert ratio == pytest.approx(parent.data.metrics["test/score_ratio"], abs=1e-5)
     written = {path.name for path in (folder / "scores").iterdir()}
-    assert written == {"episodes.csv", "schedule.csv", "buses.csv", "report.html"}
-    filtered = run(
-        folder, "evaluate", *FEEDER, "episodes=2", "controllers=[untrained]", "safety_filter=true"
-    )
+    assert written == {"episodes.csv", "service.csv", "schedule.csv", "buses.csv", "report.html"}
+    assert "Warning" not in output
+    other_days = ["scenario.start_hour=any", "safety_filter=true", "controllers=[policy,untrained]"]
+    filtered = run(folder, "evaluate", *FEEDER, "policy=my policy", "episodes=2", *other_days)
     assert "unfiltered" in filtered
+    warning = "The policy was trained for starts at hour 0, and these episodes start at any hour"
+    assert f"Warning: {warning}" in filtered
+    assert warning in (folder / "evaluation/report.html").read_text()
 
 
 def test_the_registered_model_loads_by_its_alias(swept, monkeypatch):
@@ -128,7 +133,10 @@ def test_a_warm_start_begins_where_the_policy_ended_and_search_stops_bad_trials(
 
 
 def test_a_sweep_without_a_usable_trial_fails(tmp_path):
-    output = run(tmp_path, "sweep", *SMALL, "algo.noise=1e-200", "seed=0", code=1)
+    broken = ["algo.noise=1e-200", "algo.plans=0", "seed=0"]
+    small_tank = "feeder.turbines=[{bus:702,droop:true},{bus:708,droop:true,fuel:20}]"
+    output = run(tmp_path, "sweep", *SMALL, *broken, small_tank, code=1)
+    assert "so all stop when mt_708 runs dry" in output
     assert "No trial produced a policy" in output
     assert [each.info.status for each in runs(tmp_path)] == ["FAILED", "FAILED"]
 
@@ -155,12 +163,12 @@ def test_a_grid_stops_its_losers_and_an_unsafe_winner_says_so_everywhere(tmp_pat
 
 
 def test_every_algorithm_trains_and_two_sweeps_share_a_folder(tmp_path):
-    small = [*FEEDER, "sweep=smoke", "seed=0", "sweep.test_episodes=2", "cluster.cpus=1"]
+    small = [*MICROGRID, "sweep=smoke", "seed=0", "sweep.test_episodes=2", "cluster.cpus=1"]
     with (
         Process(tmp_path, "pipeline.sweep", *small, "algo=bfl", "name=bfl") as first,
         Process(tmp_path, "pipeline.sweep", *small, "algo=ppo", "name=ppo") as second,
     ):
-        first.finish()
+        assert re.search(r"Hours of service.*\n *priority +50 +5 +2 +1", first.finish())
         second.finish()
     study = [
         "experiment=paper_36",
@@ -181,3 +189,5 @@ def test_every_algorithm_trains_and_two_sweeps_share_a_folder(tmp_path):
         assert load_policy(tmp_path / algorithm).algorithm == algorithm
         assert np.isfinite(parent.data.metrics["test/score_ratio"])
     assert len(runs(tmp_path, "trial")) == 3
+    card = load_policy(tmp_path / "ppo").origin
+    assert (card["start_hour"], round(card["demand_error"], 1)) == ("any", 0.1)

@@ -2,15 +2,11 @@
 
 import shutil
 
-import pytest
-
 from pipeline.storage.store import Store
 from pipeline.training.sweep_state import SweepState
 from solvers.policies.policy import load_policy
 from tests.commands import client, run, runs
 from tests.stored import unpack_v1_folder, v1_arguments
-
-pytestmark = pytest.mark.xdist_group("sweep")
 
 
 def test_a_stopped_sweep_resumes_with_its_ended_trials_whole(tmp_path):
