@@ -120,6 +120,15 @@ def test_a_version_2_sweep_goes_on_from_its_checkpoint(tmp_path):
     assert [row.step for row in trial.history] == [0, 1, 2, 3]
 
 
+def test_a_version_2_checkpoint_of_cpo_goes_on_as_its_own_release_did(tmp_path):
+    shutil.copytree(V2, tmp_path, dirs_exist_ok=True)
+    sweep_state, record, trial = trial_of(tmp_path, "name=cpo")
+    assert (sweep_state.why_anew(record, "cpo"), trial.iteration) == ("", 6)
+    trial.advance()
+    scores = [row.metrics["train/score"] for row in trial.history[7:]]
+    assert scores == pytest.approx([8744.281, 8589.479], rel=1e-4)
+
+
 @pytest.mark.parametrize("damage", ["emptied", "cut", "one bit"])
 def test_a_damaged_checkpoint_restarts_its_trial(tmp_path, damage):
     shutil.copytree(V2, tmp_path, dirs_exist_ok=True)
