@@ -66,7 +66,7 @@ def measure() -> dict[str, float]:
         with Tasks(configs[0].cluster, Store(folder), progress) as tasks:
             _, *spent = (_search(each, tasks, progress) for each in configs)  # one to warm up
     counts = [(trials, trials * reports) for trials, reports in SHAPES]
-    figures = {}
+    figures: dict[str, float] = {}
     for part in spent[0]:
         costs = 1000 * np.linalg.solve(counts, [each[part] for each in spent])
         figures |= {f"{part}_ms_a_trial": costs[0], f"{part}_ms_a_report": costs[1]}

@@ -47,7 +47,7 @@ def with_best_offsets(
 
 def _directions(decoder: Decoder) -> list[Array]:
     """Return each set's start by itself, and the parts of the action that move the need."""
-    entries = decoder.wishes.named(np.arange(decoder.size)[None])
+    entries = decoder.wishes.named(np.arange(decoder.size, dtype=float)[None])
     groups = [entries.pick_up, entries.hold_trust, entries.headroom, entries.trust[:, :1]]
     groups += [*entries.start.T, entries.hold]
     return [np.isin(np.arange(decoder.size), group).astype(float) for group in groups]

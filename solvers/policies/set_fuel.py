@@ -18,7 +18,7 @@ class SetFuel:
 
     def __init__(self, feeder: Feeder) -> None:
         mt, none = feeder.turbines, np.zeros(len(feeder.storage))
-        self.is_set = np.append(mt.switched, none)
+        self.is_set: Array = np.append(mt.switched, none)
         self.sets = np.flatnonzero(self.is_set)
         self.onto_stores = np.eye(len(self.is_set))[self.sets]
         self._rating_kw = feeder.units.p_max_kw[: len(self.is_set)]

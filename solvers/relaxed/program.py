@@ -80,7 +80,7 @@ class Program:
         self.constraints: list[cp.Constraint] = []
         self.waste_kw: list[cp.Expression] = []
         self.overdraft_kw: list[cp.Expression] = []
-        self._parameters: list[tuple[cp.Parameter, Callable[[Outlook], Array]]] = []
+        self._parameters: list[tuple[cp.Parameter, Callable[[Outlook], Array | Mask]]] = []
 
         loads, units, mt = feeder.loads, feeder.units, feeder.turbines
         self.pickup = cp.Variable((steps, len(loads)))  # ρ
@@ -107,7 +107,7 @@ class Program:
             self.demand_kw, self.demand_kvar = (times(self.level, peak) for peak in loads.peak)
 
     def parameter(
-        self, shape: tuple[int, ...], value: Callable[..., Array], nonneg: bool = False
+        self, shape: tuple[int, ...], value: Callable[..., Array | Mask], nonneg: bool = False
     ) -> cp.Parameter:
         """Return a parameter that `pose` sets to `value(outlook)`."""
         self._parameters.append((cp.Parameter(shape, nonneg=nonneg), value))

@@ -84,7 +84,7 @@ def add_grid_forming(program: Program, dark: cp.Variable) -> None:
         return np.asarray(spare * _able(program, outlook))[:, sets]
 
     def may_be_dark(outlook: Outlook) -> Mask:
-        held = outlook.online[:, others].any(axis=1)
+        held = np.asarray(outlook.online[:, others].any(axis=1))
         held[0] |= _able(program, outlook)[0, sets].any()
         return np.asarray(~held[:, None])
 
