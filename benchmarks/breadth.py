@@ -26,9 +26,10 @@ from pipeline.cli import environment
 REPORTED_SEEDS = range(1000, 1018)
 MPCS = ("mpc_budget", "mpc_full")
 CLOSE_POINTS = 0.5
+ALONE = "test/decision_seconds_alone"
 HEADER = (
     *("case", "description", "winner", "its violations", "untrained", "greedy", "better MPC"),
-    *("its violations", "winner less MPC, points", "winning trial", "seconds"),
+    *("its violations", "winner less MPC, points", "times as fast", "winning trial", "seconds"),
 )
 _reading = Lock()  # MLflow is imported and set up by one thread at a time
 
@@ -47,6 +48,8 @@ class Result(NamedTuple):
     gap_points: float  # the winner less the MPC, on the episodes that both ran
     trial: str
     seconds: float
+    filtered_violations: int = 0  # the winner's, behind the safety filter
+    times_as_fast: float = nan  # the MPC's decision time over the winner's, an episode at a time
 
 
 def prepare(case: str, folder: Path) -> tuple[str, list[str]]:
@@ -96,11 +99,11 @@ def read_result(folder: Path, description: str, seconds: float) -> Result:
     baselines = client.search_runs(experiments, "tags.`relight.role` = 'baseline'")
     metrics = {run.data.params["controller"]: run.data.metrics for run in baselines}
     ratio = {name: figures.get("test/score_ratio", nan) for name, figures in metrics.items()}
-    mpc = max(MPCS, key=ratio.__getitem__)
+    mpc, own = max(MPCS, key=ratio.__getitem__), sweep.data.metrics
     return Result(
         description=description or f"scenario {sweep.data.params['scenario']}",
-        winner=sweep.data.metrics.get("test/score_ratio", nan),
-        violations=int(sweep.data.metrics["test/violations"]),
+        winner=own.get("test/score_ratio", nan),
+        violations=int(own["test/violations"]),
         untrained=ratio["untrained"],
         greedy=ratio["greedy"],
         mpc_name=mpc,
@@ -109,6 +112,8 @@ def read_result(folder: Path, description: str, seconds: float) -> Result:
         gap_points=-100 * metrics[mpc].get("test/difference", nan),
         trial=sweep.data.tags["relight.winner"],
         seconds=seconds,
+        filtered_violations=int(own.get("test/filtered_violations", own["test/violations"])),
+        times_as_fast=metrics[mpc].get(ALONE, nan) / own[ALONE],
     )
 
 
@@ -116,11 +121,13 @@ def table_row(name: str, result: Result | None) -> str:
     """Return a case's line of the Markdown table."""
     if result is None:
         return _line([name, "failed: see its sweep.log", *[""] * (len(HEADER) - 2)])
-    winner = [f"{result.winner:.4f}", result.violations]
+    filtered = f" ({result.filtered_violations} filtered)" if result.violations else ""
+    winner = [f"{result.winner:.4f}", f"{result.violations}{filtered}"]
     others = [f"{result.untrained:.4f}", f"{result.greedy:.4f}"]
     mpc = [f"{result.mpc:.4f} (`{result.mpc_name}`)", result.mpc_violations]
-    rest = [f"{result.gap_points:+.2f}", result.trial, f"{result.seconds:.0f}"]
-    return _line([name, result.description, *winner, *others, *mpc, *rest])
+    against = [f"{result.gap_points:+.2f}", f"{result.times_as_fast:.0f}"]
+    trial = [result.trial, f"{result.seconds:.0f}"]
+    return _line([name, result.description, *winner, *others, *mpc, *against, *trial])
 
 
 def _line(cells: Sequence[object]) -> str:

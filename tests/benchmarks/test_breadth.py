@@ -17,8 +17,8 @@ def test_a_copy_finds_the_files_outside_its_folder_and_leaves_old_sweeps_behind(
 def test_a_case_with_a_result_is_not_run_again(tmp_path):
     (tmp_path / "result.json").write_text(json.dumps(RESULT._asdict()))
     assert table_row("a", run_case("no such folder", tmp_path, [])) == (
-        "| a | campus | 0.9900 | 0 | 0.8000 | 0.9000 | 0.9950 (`mpc_full`) | 0 | -0.50 | trial-3 "
-        "| 61 |"
+        "| a | campus | 0.9900 | 0 | 0.8000 | 0.9000 | 0.9950 (`mpc_full`) | 0 | -0.50 | nan "
+        "| trial-3 | 61 |"
     )
 
 
