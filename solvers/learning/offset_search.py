@@ -48,6 +48,5 @@ def with_best_offsets(
 def _directions(decoder: Decoder) -> list[Array]:
     """Return each set's start by itself, and the parts of the action that move the need."""
     entries = decoder.wishes.named(np.arange(decoder.size, dtype=float)[None])
-    groups = [entries.pick_up, entries.hold_trust, entries.headroom, entries.trust[:, :1]]
-    groups += [*entries.start.T, entries.hold]
+    groups = [*entries.start.T, entries.headroom, entries.hold_trust, entries.trust[:, :1]]
     return [np.isin(np.arange(decoder.size), group).astype(float) for group in groups]

@@ -1,9 +1,8 @@
 """Which sets run: the cheapest of a few line-ups, at costs that the action shifts.
 
 With the zero action a set starts as late as the wished load allows, which leaves the storage room
-for renewables and spends little fuel on idling. On and off has no gradient. So the value is that of
-the cheapest line-up, and the gradient that of a blend of all, with the prices letting the other
-units take up the difference.
+for renewables and spends little fuel on idling. The choice passes no gradient: that of a blend of
+line-ups disagrees with finite differences, since a start that is put off is made up for later.
 """
 
 from itertools import product
@@ -22,7 +21,6 @@ MOST_SETS_IN_FULL = 4  # with more, a line-up is a run of neighbours
 # Costs are in kW of fuel: per kW that is short, per kW of surplus, and per kW that breaks a limit.
 SHORT, SURPLUS, FORBIDDEN = 10.0, 1.0, 1e3
 WEAR = 0.03  # of a set's rating: the cost of running it, beside its idling
-BLEND = 0.08  # of the sets' mean rating: a line-up that costs this much more weighs 1/e as much
 
 
 class Need(NamedTuple):
@@ -38,8 +36,7 @@ class Need(NamedTuple):
 class LineUp(NamedTuple):
     """A choice of sets, as 0 or 1 by (scenarios, stores). Any other store counts as on."""
 
-    on: Array  # with the blend's gradient
-    running: Array  # the same without a gradient
+    running: Array
     stopping: Array  # on, but only until it has ramped down
 
 
@@ -68,7 +65,7 @@ class Commitment:
         forms = self._feeder.turbines.droop[self.sets]
         wanted = self._line_ups * seen.can_run[:, None]  # (scenarios, line-ups, sets)
         on = np.maximum(wanted, seen.must_run[:, None])
-        own_kw = self._running_cost_kw(seen, stores, steps, need)
+        own_kw = self._running_cost_kw(seen, stores, steps, need) - eagerness * self._rating_kw
         dark = 10 * (1 - (wanted * forms).max(axis=2)) + self._dark_later(seen, stores, steps, on)
         cost_kw = (
             (wanted * own_kw[:, None]).sum(axis=2)
@@ -77,21 +74,11 @@ class Commitment:
             + FORBIDDEN * self._out_of_step_kw(seen, stores, on)
             + FORBIDDEN * self._rating_kw.sum() * self._fuel.must_form(seen.online) * dark
         )
-        # The costs have cliffs, whose slopes would swamp the rest over a day of steps.
-        cost_kw = cost_kw - _gradient_of(cost_kw)
-        cost_kw = cost_kw - (wanted * (eagerness * self._rating_kw)[:, None]).sum(axis=2)
-
-        dearer = cost_kw / (BLEND * self._rating_kw.mean()) + 1e-6 * np.arange(len(self._line_ups))
-        half = np.tanh(0.5 * np.minimum(dearer - dearer.min(axis=1)[:, None], 30))
-        weight = ((1 - half) / (1 + half))[:, :, None]  # the exponential: 1 for the cheapest alone
-        running, wish = (np.floor((np.floor(weight) * x).max(axis=1)) for x in (on, wanted))
-        blend = (weight * on).sum(axis=1) / weight.sum(axis=1)
-        passed = _gradient_of(blend)
-        return LineUp(
-            on=(running + passed) @ self._fuel.onto_stores + (1 - self.is_set),
-            running=running @ self._fuel.onto_stores + (1 - self.is_set),
-            stopping=(running - wish) @ self._fuel.onto_stores,
-        )
+        dearer = cost_kw / self._rating_kw.mean() + 1e-7 * np.arange(len(self._line_ups))
+        cheapest = 1 + np.floor(np.maximum(dearer.min(axis=1)[:, None] - dearer, -1))[:, :, None]
+        running, wish = (np.floor((cheapest * x).max(axis=1)) for x in (on, wanted))
+        onto = self._fuel.onto_stores
+        return LineUp(running @ onto + (1 - self.is_set), (running - wish) @ onto)
 
     def _running_cost_kw(self, seen: Readings, stores: Stores, steps: Array, need: Need) -> Array:
         """Return each set's cost, (scenarios, sets).
@@ -170,11 +157,6 @@ class Commitment:
         low, high = (kw[:, None, droop.units] / droop.kw_per_hz for kw in stores[2:])
         gap_hz = (low - apart).max(axis=2) - (high + apart).min(axis=2)
         return np.maximum(gap_hz, 0) * droop.kw_per_hz.sum()
-
-
-def _gradient_of(values: Array) -> Array:
-    """Return zeros that have the gradient of `values`."""
-    return 2.0**100 * np.rint(values / 2.0**100)
 
 
 def _line_ups(sets: int) -> Array:

@@ -111,10 +111,10 @@ class Wishes:
             firm = np.maximum(wanted - deferred, np.minimum(floor, wanted))
             need = self._need(seen, ahead, action, firm, load_kw)
             line_up = self._commitment(seen, stores, ahead.steps, need, action.start)
-            stores, store_logits = self._dispatch(seen, stores, ahead, action, need, line_up)
+            stores, store_logits = self._dispatch(seen, ahead, action, need, line_up)
             others = 1 + 0 * seen.available_kw
-            q_max = q_max * np.concatenate([line_up.on, others], axis=1)
-            on = line_up.on[:, features.set_fuel.sets]
+            q_max = q_max * np.concatenate([line_up.running, others], axis=1)
+            on = line_up.running[:, features.set_fuel.sets]
         else:
             share_kw = _shares(load_kw - seen.available_kw.sum(axis=1), stores.usable_kw)
             store_logits = self._store_logits(stores, share_kw, action, seen.online)
@@ -178,9 +178,8 @@ class Wishes:
         return Need(more * (load_kw[:, None] + later_kw) - renewable_kw, peak_kw, *now)
 
     def _dispatch(
-        self, seen: Readings, stores: Stores, ahead: tiers.Spans, action: Action, need: Need,
-        line_up: LineUp,
-    ) -> tuple[Stores, Array]:  # fmt: skip
+        self, seen: Readings, ahead: tiers.Spans, action: Action, need: Need, line_up: LineUp
+    ) -> tuple[Stores, Array]:
         """Return the stores' ranges and logits with these sets running.
 
         A set that can stop runs hard, charging the storage with as much as will be needed.
@@ -188,9 +187,7 @@ class Wishes:
         features, commitment = self._features, self._commitment
         fuel, is_set = features.set_fuel, features.set_fuel.is_set
         running = seen.online[:, : len(is_set)] * line_up.running
-        # A set that is off keeps the range that it would have, which its gradient needs.
-        pairs = zip(features.stores(seen, ahead, running), stores, strict=True)
-        stores = Stores(*(line_up.running * a + (1 - line_up.running) * b for a, b in pairs))
+        stores = features.stores(seen, ahead, running)
         need_kw = need.load_kw[:, 0] - seen.available_kw.sum(axis=1)
         held = stores.usable_kw * (line_up.running - line_up.stopping)
         room_kw = -np.minimum(stores.low_kw, 0).sum(axis=1)
@@ -199,8 +196,7 @@ class Wishes:
         hard_kw = stores.usable_kw * (hard_kw / (held @ is_set + 1e-9))[:, None]
         hard_kw = np.minimum(hard_kw, stores.high_kw)
         must_form = fuel.must_form(seen.online)
-        steady_kw = _shares(need_kw, held) + (1 - line_up.running) * need_kw[:, None]
-        sets_kw = must_form * steady_kw + (1 - must_form) * hard_kw
+        sets_kw = must_form * _shares(need_kw, held) + (1 - must_form) * hard_kw
         sets_kw = np.maximum(sets_kw, stores.low_kw)
         sets_kw = fuel.without_dregs_kw(reserves_kw(features.feeder, seen.state), sets_kw)
         sets_kw = sets_kw * (1 - line_up.stopping)
@@ -210,7 +206,7 @@ class Wishes:
         share_kw = sets_kw + _shares(rest_kw, held * (1 - is_set))
         logits = self._store_logits(stores, share_kw, action, running)
         tied = features.feeder.droop.ignores_p[: len(is_set)]
-        low_kw, high_kw = stores.low_kw * line_up.on, stores.high_kw * line_up.on
+        low_kw, high_kw = stores.low_kw * line_up.running, stores.high_kw * line_up.running
         stores = stores._replace(low_kw=low_kw, high_kw=high_kw)
         return stores, logits + STOPPING * line_up.stopping * ~tied
 

@@ -28,6 +28,7 @@ from solvers.policies.policy import Layer, Policy
 GROWTH = 1.4
 SHORTEST_REACH = 0.01
 SPREAD_MEMORY = 10  # updates
+STEEPEST_EPISODE = 4  # times the median episode's gradient
 
 
 class CpoLearner:
@@ -116,6 +117,10 @@ class CpoLearner:
         """Return each layer's inputs and its gradients, the reward's first; update the spread."""
         inputs = [self._tensor(layer).flatten(0, 1) for layer in batch.inputs]
         by_outputs = [self._tensor(layer).flatten(1, 2) for layer in batch.by_outputs]
+        if self.decoder.wishes.sets:
+            scale = self._tensor(np.tile(_clipping(batch.by_outputs[-1][0]), len(batch.inputs[0])))
+            for layer in by_outputs:
+                layer[0] *= scale[:, None]
         by_action = by_outputs[-1][0]
         self.spread.lerp_(by_action.T @ by_action, 1 / min(self.update + 1, SPREAD_MEMORY))
         return inputs, list(map(network.weight_gradient, by_outputs, inputs))
@@ -193,6 +198,15 @@ def with_larger_errors(
     return scenarios._replace(
         actual_kw=np.clip(scenarios.actual_kw + more * error_kw, 0, rating_kw)
     )
+
+
+def _clipping(by_action: Array) -> Array:
+    """Return each episode's weight, from the reward's gradient as (steps, episodes, actions).
+
+    At the edge of a start or a stop, one episode's gradient can outweigh all the others'.
+    """
+    norms = np.linalg.norm(by_action, axis=(0, 2)) + 1e-30
+    return np.asarray(np.minimum(STEEPEST_EPISODE * np.median(norms) / norms, 1))
 
 
 def is_acceptable(before: Batch, after: Batch) -> bool:
