@@ -13,14 +13,16 @@ from scipy.sparse import csr_array
 
 from envs.arrays import Array, Indices, Mask, Phasors
 from envs.compiling import compiled
-from envs.flow.phases.complex_lanes import less_product, load, store
+from envs.flow.phases.complex_lanes import join, less_product, load, store
 from envs.grid.phase_network import LEAK_KVA
 
 kernel = compiled(error_model="numpy")  # no fast-math: NaNs mark divergence
 # For what allocates nothing. Counting references to its arguments would take as long as its work.
 step = compiled(error_model="numpy", _nrt=False)
 
-PASSIVE_DEGREE = 8  # a three-phase bus between two others; beyond that, fill outweighs the gain
+PASSIVE_DEGREE = (
+    11  # a three-phase bus that joins three others; beyond that, fill outweighs the gain
+)
 
 
 class Factor(NamedTuple):
@@ -115,7 +117,9 @@ def carry_voltages(
     starts, places, values = columns
     for back in range(last - first):
         j = np.uint64(last - 1 - back)
-        voltage = inverse_pivots[j] * load(w, j)
+        # Two sums, by the real and the imaginary parts, so that neither waits for the other.
+        voltage, turned = inverse_pivots[j] * load(w, j), join(0.0, 0.0)
         for entry in range(starts[j], starts[j + np.uint64(1)]):
-            voltage = less_product(voltage, values[entry], load(w, places[entry]))
-        store(w, j, voltage)
+            value, beyond = values[entry], load(w, places[entry])
+            voltage, turned = voltage - value.real * beyond, turned + value.imag * beyond
+        store(w, j, join(voltage.real + turned.imag, voltage.imag - turned.real))

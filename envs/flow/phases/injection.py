@@ -86,10 +86,14 @@ def clear(w: Array, first: int) -> None:
 def inject(pairs: Indices, current: Array, w: Array) -> None:
     """Add to the nodes the currents that the pairs draw. The last row, the ground's, stays."""
     for pair in range(len(pairs)):
-        a, b = pairs[pair, 0], pairs[pair, 1]
-        store(w, a, load(w, a) - load(current, pair))
-        if b != len(w) - 1:
-            store(w, b, load(w, b) + load(current, pair))
+        _draw(w, pairs[pair, 0], pairs[pair, 1], load(current, pair))
+
+
+@step
+def _draw(w: Array, a: int, b: int, current: Any) -> None:
+    store(w, a, load(w, a) - current)
+    if b != len(w) - 1:
+        store(w, b, load(w, b) + current)
 
 
 @step
@@ -252,12 +256,13 @@ def solve(
 
         for sweep in range(1, MAX_SWEEPS + 1):
             running = get(state, 0, 0)
+            clear(w, passive)
             for pair in range(len(pairs)):
                 u = load(across, pair)
                 drawn = conj(load(power, pair)) * u * (1 / squared(u))
-                store(current, pair, where(running, drawn, load(current, pair)))
-            clear(w, passive)
-            inject(pairs, current, w)
+                drawn = where(running, drawn, load(current, pair))
+                store(current, pair, drawn)
+                _draw(w, pairs[pair, 0], pairs[pair, 1], drawn)
             carry_currents(columns, w, passive, inner)
             for port in range(ports):
                 store(arriving, port, load(w, inner + port) + source[port])

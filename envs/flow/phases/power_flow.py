@@ -138,7 +138,7 @@ def _model(
         inverse_pivots=factor.inverse_pivots,
         passive=factor.passive,
         source=source,
-        pairs=np.ascontiguousarray(factor.place[network.pairs]),
+        pairs=np.ascontiguousarray(factor.place[network.pairs], np.uint32),
         start=start / np.abs(start) * network.spans,
         per_span=1 / network.spans,
         shares=packed(shares),
