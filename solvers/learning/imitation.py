@@ -20,8 +20,8 @@ from envs.simulation.rollout import rollout
 from envs.simulation.signals import Command, initial_state
 from solvers.learning import network
 from solvers.learning.learner import Training
-from solvers.learning.offset_search import with_best_offsets
 from solvers.learning.recorded import traced
+from solvers.learning.start_search import better_start, with_best_offsets
 from solvers.policies.decoder import Decoder
 
 BATCH = 2**31  # of training scenarios, clear of those that updates draw
@@ -66,13 +66,13 @@ def starting_weights(
     if key not in _last_fit:
         days, commands = _planned(decoder.plant, days)
         _last_fit.clear()
-        fitted = weights
+        trial_days = training.source.draw("train", SEARCH_EPISODES, training.seed, BATCH + 1)
         if commands is not None:
             fitted = imitate(decoder, weights, days, commands, schedule_only=True)
+            weights = better_start(decoder, fitted, weights, trial_days)
         if feeder.turbines.any_switched:
-            days = training.source.draw("train", SEARCH_EPISODES, training.seed, BATCH + 1)
-            fitted = with_best_offsets(decoder, [weights, fitted], days)
-        _last_fit[key] = fitted
+            weights = with_best_offsets(decoder, weights, trial_days)
+        _last_fit[key] = weights
     return _last_fit[key]
 
 

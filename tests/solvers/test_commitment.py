@@ -9,7 +9,7 @@ from envs.simulation.plant import observe
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import initial_state
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
-from solvers.learning.offset_search import with_best_offsets
+from solvers.learning.start_search import better_start, with_best_offsets
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.decoder import MARGIN, decoder_for
 from solvers.policies.policy import Layer, Policy
@@ -75,12 +75,21 @@ def test_the_search_for_offsets_gains_on_other_days_too():
     plant, source = microgrid(114)
     decoder = decoder_for(plant, MARGIN)
     zero = [np.zeros((decoder.size, decoder.features.size + 1))]
-    (found,) = with_best_offsets(decoder, [zero], source.draw("train", 8, 0))
+    (found,) = with_best_offsets(decoder, zero, source.draw("train", 8, 0))
     policy = Policy("cpo", plant.feeder, (Layer(found[:, :-1], found[:, -1]),), {"margin": MARGIN})
     days = source.draw("validation", 16, 0)
     before, after = (rollout(plant, c, days) for c in (untrained(plant), policy.controller(plant)))
     assert after.outcomes.score.sum() > 1.01 * before.outcomes.score.sum()
     assert not after.outcomes.violations.any()
+
+
+def test_a_start_that_is_far_behind_the_zero_action_is_dropped():
+    plant, source = microgrid(114)
+    decoder, days = decoder_for(plant, MARGIN), source.draw("train", 4, 0)
+    zero, same, starving = ([np.zeros((decoder.size, decoder.features.size + 1))] for _ in "123")
+    decoder.wishes.named(starving[0][:, -1][None]).shift[:] = -5
+    assert better_start(decoder, starving, zero, days) is zero
+    assert better_start(decoder, same, zero, days) is same
 
 
 def test_an_mpc_plans_for_sets_with_over_a_thousand_parameters():
