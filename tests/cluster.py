@@ -17,8 +17,9 @@ if __name__ == "__main__":
     from ray.cluster_utils import Cluster
 
     cluster = Cluster()
-    nodes = [cluster.add_node(num_cpus=1, num_gpus=1, include_dashboard=False)]
-    nodes += [cluster.add_node(num_cpus=1) for _ in range(3)]
-    raylets = [node.all_processes["raylet"][0].process.pid for node in nodes]
+    node = {"num_cpus": 1, "include_log_monitor": False}
+    nodes = [cluster.add_node(**node, num_gpus=1, include_dashboard=False, no_monitor=True)]
+    nodes += [cluster.add_node(**node) for _ in range(3)]
+    raylets = [each.all_processes["raylet"][0].process.pid for each in nodes]
     write_atomically(Path("cluster.json"), json.dumps([cluster.address, raylets]))
     signal.pause()

@@ -15,6 +15,7 @@ import psutil
 from tests.forked import Forked
 
 ROOT = Path(__file__).parents[1]
+PYTHONPATH = os.pathsep.join([str(ROOT), str(ROOT / "tests" / "gate")])  # for its sitecustomize.py
 DEADLINE = 600  # seconds; it only ends a test that hangs
 # Two trials on a short day, and little else.
 SMALL = ["+feeder=36", "sweep=smoke", "feeder.steps=6", "algo.episodes=8", "sweep.test_episodes=2"]
@@ -32,7 +33,7 @@ class Process:
     def __init__(self, folder, *arguments, env=None, fresh=False):
         self._log = Path(folder) / f"output-{time.monotonic_ns()}.txt"
         # Ray's workers lower their priority, and would starve beside the other test process.
-        env = os.environ | {"PYTHONPATH": str(ROOT), "RAY_worker_niceness": "0", **(env or {})}
+        env = os.environ | {"PYTHONPATH": PYTHONPATH, "RAY_worker_niceness": "0", **(env or {})}
         arguments = list(map(str, arguments))
         with self._log.open("w") as log:
             if arguments[0].startswith("pipeline.") and not fresh:

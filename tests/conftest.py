@@ -1,3 +1,4 @@
+import gc
 import os
 
 from hypothesis import settings
@@ -10,6 +11,7 @@ os.environ.update(
     MLFLOW_DISABLE_TELEMETRY="true", RAY_USAGE_STATS_ENABLED="0", AWS_EC2_METADATA_DISABLED="true"
 )
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of a hundred processes compiles our code
+gc.set_threshold(100_000)  # at the default of 700, collecting takes a tenth of the time
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -50,7 +50,6 @@ def _run(arguments, folder, env, log):
         for stream in (sys.stdout, sys.stderr):
             os.dup2(output.fileno(), stream.fileno())
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    if "RELIGHT_TEST_GATE" in env:
-        importlib.import_module("tests.gate.sitecustomize")
+    importlib.import_module("tests.gate.sitecustomize")
     sys.argv = arguments
     runpy.run_module(arguments[0], run_name="__main__", alter_sys=True)

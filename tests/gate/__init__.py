@@ -1,10 +1,9 @@
 """Holds a sweep's trials at chosen iterations, so that no test races them, or has them fail."""
 
 import json
-import os
 from pathlib import Path
 
-from tests.commands import ROOT, wait_for
+from tests.commands import wait_for
 
 
 class Gate:
@@ -13,8 +12,7 @@ class Gate:
     def __init__(self, folder):
         self._folder = Path(folder) / "gate"
         self._folder.mkdir()
-        path = os.pathsep.join([str(ROOT), str(Path(__file__).parent)])
-        self.env = {"PYTHONPATH": path, "RELIGHT_TEST_GATE": str(self._folder)}
+        self.env = {"RELIGHT_TEST_GATE": str(self._folder)}
 
     def _file(self, kind, trial, iteration):
         return self._folder / f"{kind}-{trial}-{iteration}"

@@ -1,6 +1,7 @@
 """Python runs this at its start if the folder is on PYTHONPATH. See `tests.gate.Gate`."""
 
 import functools
+import gc
 import importlib
 import json
 import os
@@ -66,4 +67,6 @@ class _Finder:
         return spec
 
 
-sys.meta_path.insert(0, _Finder)
+gc.set_threshold(100_000)  # as in conftest.py: Ray's processes spend most of their time on imports
+if "RELIGHT_TEST_GATE" in os.environ:
+    sys.meta_path.insert(0, _Finder)

@@ -93,7 +93,8 @@ def test_a_sweep_resumes_after_ctrl_c_and_after_sigkill(tmp_path, undisturbed):
     assert_same(tmp_path, undisturbed)
 
 
-def test_records_arrive_after_the_mlflow_server_returns(tmp_path, undisturbed):
+def test_records_arrive_after_the_mlflow_server_returns(tmp_path, undisturbed_folder, undisturbed):
+    shutil.copytree(undisturbed_folder / "relight/cache", tmp_path / "relight/cache")
     port = commands.free_port()
     server = ["mlflow", "server", "--host", "127.0.0.1", "--port", port, "--workers", 1]
     server += ["--backend-store-uri", "sqlite:///mlflow.db", "--no-serve-artifacts"]
@@ -183,9 +184,14 @@ def test_passing_failures_pass_and_a_resumed_sweep_mends_the_others(
     assert before == after
 
 
-def test_a_cluster_splits_the_work_and_survives_its_losses(tmp_path, undisturbed):
+def test_a_cluster_splits_the_work_and_survives_its_losses(
+    tmp_path, undisturbed_folder, undisturbed
+):
     with contextlib.ExitStack() as stack:
         s3, uri, keys = stack.enter_context(s3_bucket(tmp_path))
+        # One bound is left to compute, since each further node spends seconds on its imports.
+        for path in sorted(undisturbed_folder.glob("relight/cache/bounds/*"))[1:]:
+            s3.upload_file(path, "runs", str(path.relative_to(undisturbed_folder)))
         home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rl", dir="/tmp")))
         gate, losses = Gate(tmp_path), {2: "worker", 4: "learner", 6: "node"}
         for iteration in losses:
