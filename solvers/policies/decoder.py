@@ -81,17 +81,17 @@ class Decoder:
             np.where(np.array(units.kinds) == "res", RENEWABLE_GAIN, 1.0),
             np.full(len(units), REACTIVE_GAIN),
         ]
-        self._gain, self.set_points = np.concatenate(gains), len(loads) + 2 * len(units)
+        ones, self.set_points = np.ones(len(units)), len(loads) + 2 * len(units)
+        balance, size = [loads.peak[0], -ones, 0 * ones], [np.hypot(*loads.peak), ones, ones]
+        self._per_level = np.array([np.concatenate(parts) for parts in (balance, size, gains)])
         self._own_scales = [self._scales(level[None]) for level in loads.levels]
         families = plant.margins.families
         self._family_ends = np.flatnonzero(np.append(families[1:] != families[:-1], True)) + 1
 
     def _scales(self, level: Array) -> Scales:
-        loads, ones = self.plant.feeder.loads, np.ones((len(level), len(self.plant.feeder.units)))
-        size_kva = np.maximum(level * np.hypot(*loads.peak), 1e-9 * self.scale_kw)
-        size = np.concatenate([size_kva, ones, ones], axis=1)
-        balance = np.concatenate([level * loads.peak[0], -ones, 0 * ones], axis=1)
-        return Scales(balance, size, self._gain / size)
+        scales = np.empty((3, len(level), self.set_points))
+        _fill_scales(scales, np.ascontiguousarray(level), self._per_level, 1e-9 * self.scale_kw)
+        return Scales(*scales)
 
     def __call__(self, observation: Observation, action: Array, /) -> Command:
         """Decode actions of shape (scenarios, size)."""
@@ -171,6 +171,17 @@ def _rows(level: Array | None, rows: Indices) -> Array | None:
 def decoder_for(plant: Plant, margin: float) -> Decoder:
     """Return a decoder that is shared: it holds no state, and tracing a new one takes time."""
     return Decoder(plant, margin)
+
+
+@compiled()
+def _fill_scales(scales: Array, level: Array, per_level: Array, least_kva: float) -> None:
+    """Write the three fields of `Scales`. A unit's level is 1."""
+    for row in range(len(level)):
+        for i in range(scales.shape[2]):
+            is_load = i < level.shape[1]
+            size = max(level[row, i] * per_level[1, i], least_kva) if is_load else 1.0
+            scales[0, row, i] = per_level[0, i] * (level[row, i] if is_load else 1.0)
+            scales[1, row, i], scales[2, row, i] = size, per_level[2, i] / size
 
 
 @compiled()

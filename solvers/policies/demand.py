@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from envs.arrays import Array
+from envs.arrays import Array, Indices
+from envs.compiling import compiled, dot
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Observation
 from solvers.policies import tiers
 
 
 class DemandReader:
-    """Gives each load's level, the total now and next over its mean, and `demand_over_spans`."""
+    """Gives each load's level, the total now and next over its mean, and the demand of `Spans`."""
 
     def __init__(self, feeder: Feeder, by_tier: Array) -> None:
         loads, rules = feeder.loads, feeder.rules
@@ -32,12 +33,43 @@ class DemandReader:
         return self._read(step, now, forecast)
 
     def _read(self, step: int, now: Array, forecast: Array) -> Array:
-        """The forecast's present error is expected to fade over hours."""
-        tier_kw = self._peak_kw @ forecast.swapaxes(1, 2)
-        now_kw, said_kw = self._peak_kw @ now[:, :, None], tier_kw[:, :, :1]
-        error = np.minimum((now_kw - said_kw) / (said_kw + self._tiny_kw), 1)
-        tier_kw *= 1 + error * self._lasting[: tier_kw.shape[2]]
-        tier_kw[:, :, :1] = now_kw
-        soon = tier_kw.take([0, 1], axis=2, mode="clip").sum(axis=1) / self._mean_kw
-        ahead = tiers.demand_over_spans(tier_kw + self._tiny_kw, self._last[step])
-        return np.concatenate([now, soon, ahead], axis=1)
+        loads, count = now.shape[1], len(self._peak_kw)
+        read = np.empty((len(now), loads + 2 + 4 * count * tiers.SPANS))
+        given = np.ascontiguousarray(now), np.ascontiguousarray(forecast)
+        figures = self._peak_kw, self._lasting, self._last[step], self._tiny_kw, self._mean_kw
+        _fill(read, *given, *figures)
+        return read
+
+
+@compiled()
+def _fill(
+    read: Array, now: Array, forecast: Array, peak_kw: Array, lasting: Array, last: Indices,
+    tiny_kw: float, mean_kw: float,
+) -> None:  # fmt: skip
+    """Write `DemandReader`'s vectors. The forecast's present error is expected to fade."""
+    (count, loads), steps = peak_kw.shape, forecast.shape[1]
+    field, above_kw = count * len(last), np.empty(steps)
+    for row in range(len(now)):
+        out = read[row]
+        for load in range(loads):
+            out[load] = now[row, load]
+        out[loads] = out[loads + 1] = 0.0
+        for step in range(steps):
+            above_kw[step] = 0.0
+        for tier in range(count):
+            now_kw, said_kw = dot(peak_kw[tier], now[row]), dot(peak_kw[tier], forecast[row, 0])
+            error = min((now_kw - said_kw) / (said_kw + tiny_kw), 1.0)
+            out[loads] += now_kw / mean_kw
+            above, own, span = 0.0, 0.0, 0
+            for step in range(steps):
+                kw = dot(peak_kw[tier], forecast[row, step]) * (1 + error * lasting[step])
+                kw = kw if step else now_kw
+                out[loads + 1] += kw / mean_kw * (step == min(1, steps - 1))
+                kw += tiny_kw
+                above, own = above + above_kw[step], own + kw
+                while span < len(last) and last[span] == step:
+                    at = loads + 2 + tier * len(last) + span
+                    out[at], out[at + field] = above, own
+                    out[at + 2 * field], out[at + 3 * field] = above_kw[step], kw
+                    span += 1
+                above_kw[step] += kw

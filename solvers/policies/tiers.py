@@ -65,13 +65,6 @@ def calendar(feeder: Feeder, step: int) -> Calendar:
     )
 
 
-def demand_over_spans(tier_kw: Array, last: Indices) -> Array:
-    """Return the last four fields of `Spans` end to end, from (scenarios, tiers, steps left)."""
-    both_kw = np.concatenate([tier_kw.cumsum(axis=1) - tier_kw, tier_kw], axis=1)
-    parts = both_kw.cumsum(axis=2).take(last, axis=2), both_kw.take(last, axis=2)
-    return np.concatenate(parts, axis=1).reshape(len(tier_kw), -1)
-
-
 def lasting(ahead: Spans, supply: Array) -> Array:
     """Return the part of each tier that can be kept up, after the higher tiers are served.
 
