@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 import conf
 from envs.errors import InputError, suggestion
-from pipeline.config.references import refuse_long_chains
+from pipeline.config.references import limited_references
 from pipeline.config.schema import Config
 from pipeline.config.yaml_file import read_yaml
 
@@ -89,9 +89,8 @@ def _run_hydra(primary: str, overrides: list[str]) -> dict[str, Any]:
     try:
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a user's file need not list _self_
-            config = hydra.compose(primary, overrides)
-            refuse_long_chains(OmegaConf.to_container(config))
-            composed = OmegaConf.to_container(config, resolve=True)
+            with limited_references():
+                composed = OmegaConf.to_container(hydra.compose(primary, overrides), resolve=True)
     except (HydraException, OmegaConfBaseException) as error:
         # Hydra will not put a range in a list's place, or the reverse, until the key is cleared.
         for place, override in enumerate(overrides):

@@ -1,66 +1,50 @@
-"""A limit on what a config's `${key}` references stand for, checked before they are resolved."""
+"""A limit on what a config's `${...}` references stand for: each link of a chain can double it."""
 
-import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+from omegaconf.grammar_visitor import GrammarVisitor
 
 from envs.errors import InputError
 
 MAX_DEPTH = 20  # of references to references
 MAX_CHARACTERS = 100_000  # that references stand for, in all; a value counts as ten at least
-REFERENCE = re.compile(r"\$\{\s*(\.*)([^${}:]+?)\s*\}")
-ENVIRONMENT = re.compile(r"\$\{\s*oc\.env:[^${}]*\}")
-Key = tuple[str, ...]
 
 
-def refuse_long_chains(values: Any) -> None:
-    """Raise `InputError` if references would take too long to resolve: each link can double it."""
-    nodes: dict[Key, Any] = {}
-    _list_nodes(values, (), nodes)
-    left = MAX_CHARACTERS
+@contextmanager
+def limited_references() -> Iterator[None]:
+    """Raise `InputError` once the references that OmegaConf resolves within this pass the limit.
 
-    def follow(key: Key, origin: str, depth: int) -> None:
-        nonlocal left
-        node = nodes[key]
-        if depth:
-            left -= max(len(node) if isinstance(node, str) else 0, 10)
-        if left < 0 or depth > MAX_DEPTH:
-            raise InputError(
-                f"{origin}: its ${{...}} references go round in a circle, or beyond the limit of "
-                f"{MAX_DEPTH} links and {MAX_CHARACTERS:,} characters. Write the values out."
-            )
-        if isinstance(node, str):
-            for target in _targets(node, key, nodes):
-                follow(target, origin, depth + 1)
-        for name, _ in _children(node):
-            follow((*key, name), origin, depth + 1)
+    A reference's target can be computed, so only resolving it shows its size. OmegaConf has no
+    hook for that, so the one method through which every reference passes is wrapped.
+    """
+    resolve = GrammarVisitor.visitInterpolation
+    depth, characters, too_much = 0, 0, False
 
-    for key, node in nodes.items():
-        if isinstance(node, str):
-            follow(key, ".".join(key), 0)
+    def counted(visitor: GrammarVisitor, reference: Any) -> Any:
+        nonlocal depth, characters, too_much
+        too_much |= depth >= MAX_DEPTH or characters > MAX_CHARACTERS
+        if too_much:
+            raise OverflowError
+        depth += 1
+        try:
+            value = resolve(visitor, reference)
+        finally:
+            depth -= 1
+        characters += max(len(str(value)), 10)
+        return value
 
-
-def _children(node: Any) -> list[tuple[str, Any]]:
-    if isinstance(node, list):
-        node = dict(enumerate(node))
-    return [(str(name), child) for name, child in node.items()] if isinstance(node, dict) else []
-
-
-def _list_nodes(node: Any, key: Key, nodes: dict[Key, Any]) -> None:
-    nodes[key] = node
-    for name, child in _children(node):
-        _list_nodes(child, (*key, name), nodes)
-
-
-def _targets(text: str, key: Key, nodes: dict[Key, Any]) -> list[Key]:
-    """Return what a value refers to: each key, or as much of it as exists without resolving."""
-    if "${" in REFERENCE.sub("", ENVIRONMENT.sub("", text)).replace("\\${", ""):
+    GrammarVisitor.visitInterpolation = counted  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    except Exception as error:  # OmegaConf and Hydra wrap ours in their own
+        if not too_much:
+            raise
+        key = getattr(error, "full_key", None) or "The config"
         raise InputError(
-            f"{'.'.join(key)}: a reference must be a plain ${{key}}, or ${{oc.env:NAME}}."
-        )
-    targets = []
-    for dots, name in REFERENCE.findall(text):
-        target = (*(key[: -len(dots)] if dots else ()), *re.findall(r"[^.\[\]]+", name))
-        known = next(target[:n] for n in range(len(target), -1, -1) if target[:n] in nodes)
-        if known == target or not isinstance(nodes[known], dict):
-            targets.append(known)
-    return targets
+            f"{key}: its ${{...}} references go beyond the limit of {MAX_DEPTH} links and "
+            f"{MAX_CHARACTERS:,} characters. Write the values out."
+        ) from None
+    finally:
+        GrammarVisitor.visitInterpolation = resolve  # type: ignore[method-assign]

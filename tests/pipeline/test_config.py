@@ -76,21 +76,44 @@ def test_aliases_may_share_a_devices_figures(tmp_path):
     assert read_yaml(tmp_path / "site.yaml")["turbines"][-1] == {"bus": "499", "fuel": 7}
 
 
-@pytest.mark.parametrize("link", ['"${feeder.k?}${.k?}"', '["${feeder.k?}", "${..k?}"]'])
+@pytest.mark.parametrize(
+    "link",
+    [
+        '"${feeder.k?}${.k?}"',
+        '["${feeder.k?}", "${..k?}"]',
+        '"${oc.select:feeder.k?}${feeder.${oc.select:none,k?}}"',
+    ],
+)
 def test_chains_of_references_are_limited(tmp_path, link):
     rows = (f"k{i}: " + link.replace("?", str(i - 1)) for i in range(1, 19))
-    (tmp_path / "site.yaml").write_text("\n".join(["k0: x", *rows]))
+    (tmp_path / "site.yaml").write_text("\n".join(["k0: " + "x" * 200, *rows]))
     with pytest.raises(InputError, match=r"feeder\.k.* beyond the limit of 20 links and 100,000"):
         compose([f"feeder={tmp_path}/site.yaml"], Config)
 
 
-def test_plain_references_are_resolved_and_computed_ones_refused(tmp_path):
+def test_a_circle_of_references_is_refused():
+    with pytest.raises(InputError, match="Recursive interpolation"):
+        compose(["feeder.steps=${feeder.leeway}", "feeder.leeway=${feeder.steps}"], Config)
+
+
+@pytest.mark.parametrize(
+    ("reference", "value"),
+    [
+        ("${feeder.steps}", 6),
+        ("${feeder.turbines[0]}", {"fuel": 6}),
+        ("${feeder.${.name}}", 6),
+        ("run-${now:%%}", "run-%"),
+        ("${oc.env:RELIGHT_UNSET,none}", "none"),
+        ("${oc.env:RELIGHT_UNSET,${feeder.name}}", "steps"),
+        ("${oc.decode:${oc.env:RELIGHT_STEPS}}", 12),
+        ("${oc.select:feeder.absent,3}", 3),
+    ],
+)
+def test_hydras_references_are_resolved(tmp_path, monkeypatch, reference, value):
+    monkeypatch.setenv("RELIGHT_STEPS", "12")
     path = tmp_path / "site.yaml"
-    path.write_text("steps: 6\nturbines: [{fuel: '${feeder.steps}'}, '${feeder.turbines[0]}']")
-    assert compose([f"feeder={path}"], Config)["feeder"]["turbines"] == [{"fuel": 6}] * 2
-    path.write_text("name: steps\nfuel: ${feeder.${.name}}")
-    with pytest.raises(InputError, match=r"feeder\.fuel: a reference must be a plain"):
-        compose([f"feeder={path}"], Config)
+    path.write_text("name: steps\nsteps: 6\nturbines: [fuel: '${feeder.steps}']\nx: " + reference)
+    assert compose([f"feeder={path}"], Config)["feeder"]["x"] == value
 
 
 def nested_aliases(template):
