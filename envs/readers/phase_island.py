@@ -114,6 +114,11 @@ def _places(network: PhaseNetwork, settings: FeederSettings) -> list[_Place]:
                     f"{has_words if len(has) < 3 else f'bus {name} is not'}. Move it to a "
                     "three-phase bus."
                 )
+            if _forms(unit) and _has_high_leg(network.no_load[nodes]):
+                raise InputError(
+                    f"{key}: bus {name} is a high-leg delta, grounded between two of its phases. A "
+                    "droop unit is a grounded wye, so move it to the transformers' other side."
+                )
             if not has or not set(asked) <= has.keys() or len(set(asked)) < len(asked):
                 raise InputError(
                     f"{key}: the unit is on {unit.bus}, but {has_words}. Name each of its phases "
@@ -128,6 +133,11 @@ def _places(network: PhaseNetwork, settings: FeederSettings) -> list[_Place]:
             label = name if whole else ".".join([name, *chosen])
             places.append(_Place(key, unit, label, np.array([has[phase] for phase in chosen])))
     return places
+
+
+def _has_high_leg(voltage: Phasors) -> bool:
+    """Tell whether two of a bus's phases are opposite, as the ends of a centre tap are."""
+    return bool(np.abs(voltage + np.roll(voltage, 1)).min() < 0.1 * np.abs(voltage).max())
 
 
 def _island_nodes(circuit: Circuit, places: list[_Place]) -> Mask:

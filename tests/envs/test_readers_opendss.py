@@ -260,6 +260,18 @@ def test_every_load_is_judged_against_its_own_nominal_voltage(write, bank, bases
     assert_engine_agrees(circuit, path)
 
 
+def test_a_droop_unit_may_stand_on_an_open_delta_but_not_on_a_high_leg(write):
+    def with_battery_at_the_yard(bank):
+        path = write(f"{TEXT}{bank}Set VoltageBases=[33 4.16 0.48 0.24 0.208]\nCalcVoltageBases")
+        values = island_values("village", 100) | {"network": str(path)}
+        values["storage"][0]["bus"] = "yard"
+        return build(values)
+
+    assert "ess_yard" in with_battery_at_the_yard(OPEN_DELTA).units.names
+    with pytest.raises(InputError, match=r"storage\.0\.bus: bus yard is a high-leg delta"):
+        with_battery_at_the_yard(HIGH_LEG)
+
+
 def test_the_files_own_units_become_devices(write):
     path = write(f"""{TEXT}
         New PVSystem.roof bus1=school.2 phases=1 kv=2.4 kva=30 pmpp=40 irradiance=0.5
