@@ -13,6 +13,15 @@ MOST_STEPS_TO_STOP = 100  # a slower set is taken to be stranded above this many
 TRICKLE_KW = 1e-9  # the least output of a set that runs, so that its output tells whether it does
 
 
+def ramp_top_kw(reserve_kw: Array, ramp_kw: Array, steps_left: int | Array) -> Array:
+    """Return the output from which a ramp down uses up the reserve.
+
+    From output p, m steps of ramping down use m p - ramp m (m - 1) / 2 of it.
+    """
+    steps = np.minimum(np.floor(np.sqrt(0.25 + 2 * reserve_kw / ramp_kw) + 0.5), steps_left)
+    return reserve_kw / steps + ramp_kw * (steps - 1) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Turbines(Devices):
     """See `TurbineSettings`. Ramps are per step here, and `hours` is a step's length."""
@@ -79,12 +88,10 @@ class Turbines(Devices):
     ) -> Array:
         """Return the highest output from which a turbine can ramp down on its fuel.
 
-        From output p, m steps of ramping down use m p - ramp m (m - 1) / 2 of the reserve. A set
-        that stops also idles in each, and gives at least its minimum in the last.
+        A set that stops also idles in each step, and gives at least its minimum in the last.
         """
         ramp = ramp_down_kw
-        steps = np.minimum(np.floor(np.sqrt(0.25 + 2 * reserve_kw / ramp) + 0.5), steps_left)
-        plain = reserve_kw / steps + ramp * (steps - 1) / 2
+        plain = ramp_top_kw(reserve_kw, ramp, steps_left)
         if not self.any_switched:
             return plain
         # Outputs in the m-th band above the stop need m more steps. Take the highest that fits.

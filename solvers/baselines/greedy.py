@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.arrays import Array, Mask, take
+from envs.devices.turbine import ramp_top_kw
 from envs.grid.feeder import Feeder
 from envs.simulation.limits import power_range_kw, switching
 from envs.simulation.plant import VIOLATION_KINDS, Plant
@@ -32,6 +33,7 @@ class Supply(NamedTuple):
     steady_kw: Array
     high_kw: Array
     running: Mask
+    lasting_kw: Array  # the output of all units that could be kept up, (scenarios,)
 
 
 @dataclass(frozen=True)
@@ -112,11 +114,29 @@ def _supply(plant: Plant, hedge: Hedge, observation: Observation) -> Supply:
             0,
             ABOVE_MINIMUM * mt.p_max_kw[sets],
         )
-        low[:, sets] = on * np.maximum(low[:, sets], mt.p_min_kw[sets] + margin_kw)
+        least_kw = mt.p_min_kw[sets] + margin_kw
+        if len(lone := feeder.droop.units) == 1 and lone[0] in sets:
+            # The island goes dark when this set stops, so it keeps the fuel for each later step.
+            floor_kw = least_kw[:, sets == lone]
+            spare_kw = reserve_kw[:, lone] - steps_left * (floor_kw + mt.idle_kw[lone])
+            above_kw = ramp_top_kw(np.maximum(spare_kw, 0), mt.ramp_down_kw[lone], steps_left)
+            high[:, lone] = np.minimum(high[:, lone], floor_kw + above_kw)
+        low[:, sets] = on * np.maximum(low[:, sets], least_kw)
         high[:, sets] = np.maximum(high[:, sets], low[:, sets])
         steady[:, sets] = _spread(fuel_kw, 0 * high[:, sets], high[:, sets])
     steady[:, stores] = steady[:, stores].clip(low[:, stores], high[:, stores])
-    return Supply(low, steady, high, running)
+    lasting_kw = steady.sum(axis=1)
+    if _cycles_sets(feeder):
+        full_steps = reserve_kw[:, sets] / (mt.p_max_kw + mt.idle_kw)[sets]
+        duty = np.minimum(full_steps / steps_left, 1) * switching(feeder, observation)[0][:, sets]
+        lasting_kw += duty @ mt.p_max_kw[sets] - steady[:, sets].sum(axis=1)
+    return Supply(low, steady, high, running, lasting_kw)
+
+
+def _cycles_sets(feeder: Feeder) -> bool:
+    """Tell whether a set can only give its rating, which a forming battery must then even out."""
+    mt = feeder.turbines
+    return bool(feeder.storage.droop.any() and (mt.p_min_kw == mt.p_max_kw).any())
 
 
 def _running(feeder: Feeder, observation: Observation, wind_kw: Array) -> Mask:
@@ -129,7 +149,7 @@ def _running(feeder: Feeder, observation: Observation, wind_kw: Array) -> Mask:
     steps_left, stores = rules.steps - observation.step, slice(units.storage.stop)
     can, must = switching(feeder, observation)
     reserve_kw = reserves_kw(feeder, state) * observation.online[:, stores]
-    high = power_range_kw(feeder, observation)[1]
+    low, high = power_range_kw(feeder, observation)
     cover = np.clip(COVER_HOURS / rules.step_hours, 1, steps_left)
     high[:, units.storage] = np.minimum(
         high[:, units.storage], reserve_kw[:, units.storage] / cover
@@ -139,13 +159,14 @@ def _running(feeder: Feeder, observation: Observation, wind_kw: Array) -> Mask:
     wanted_kw = np.maximum(feeder.loads.demand(observation.step, observation.demand)[0], 0)
     held_kw = (feeder.loads.floor(state.pickup, rules.leeway) * wanted_kw).sum(axis=1)
     load_kw = np.clip(stored_kw / steps_left + wind_kw, held_kw, wanted_kw.sum(axis=-1))
+    intake_kw = wanted_kw.sum(axis=-1) - _cycles_sets(feeder) * low[:, units.storage].sum(axis=1)
 
     running, rows = observation.online.copy(), np.arange(len(can))
     running[:, units.turbines] = must
     for unit in np.argsort(-lasts, axis=1, kind="stable").T:
         short = (high * running).sum(axis=1) < load_kw
         unformed = ~running[:, feeder.droop.units].any(axis=1)
-        fits = running[:, units.turbines] @ mt.p_min_kw + mt.p_min_kw[unit] < wanted_kw.sum(axis=-1)
+        fits = running[:, units.turbines] @ mt.p_min_kw + mt.p_min_kw[unit] < intake_kw
         running[rows, unit] |= can[rows, unit] & np.where(unformed, mt.droop[unit], short & fits)
     return running
 
@@ -156,14 +177,14 @@ def _dispatch(
     """Return pickups and outputs. Turbines take up a mismatch, then storage, then curtailment."""
     loads, units = feeder.loads, feeder.units
     mt, ess, res = units.turbines, units.storage, units.renewables
-    low, steady, high, _ = supply
+    low, steady, high, _, lasting_kw = supply
     demand_kw = loads.demand(observation.step, observation.demand)[0]
     embedded_kw = -np.minimum(demand_kw, 0).sum(axis=-1)
     wanted_kw = np.maximum(demand_kw, 0)
     held = loads.floor(observation.state.pickup, feeder.rules.leeway)
 
     spare_kw = embedded_kw - loss_kw
-    load_kw = np.maximum(steady.sum(axis=1) + spare_kw, (held * wanted_kw).sum(axis=1))
+    load_kw = np.maximum(lasting_kw + spare_kw, (held * wanted_kw).sum(axis=1))
     load_kw = np.minimum(load_kw, high.sum(axis=1) + spare_kw).clip(0, wanted_kw.sum(axis=-1))
     load_kw = fraction * load_kw
     if feeder.turbines.any_switched:  # something must take up the minimum loads

@@ -89,6 +89,27 @@ def test_a_lone_set_runs_until_it_is_dry(name):
     assert output_kw[-1] == 0
 
 
+@pytest.mark.parametrize("ramp_kw", [1000, 10])
+def test_greedy_keeps_a_lone_sets_minimum_to_the_end_through_a_peak(ramp_kw):
+    # Its minimum and its idling take 360 kWh. Holding the pickup through the peak would take more.
+    sets = [generator_set("a", 100, fuel=390, ramp_down_kw_per_h=ramp_kw)]
+    run = play("greedy", two_bus_plant([50, 100, 100, 50, 50, 50], steps=6, turbines=sets))
+    assert not run.outcomes.violations.any()
+    assert run.applied.p_kw[:, 0, 0].min() >= 40
+    assert run.episodes().served_kwh[0] == pytest.approx(390 - 6 * 20, rel=1e-3)
+
+
+@pytest.mark.parametrize("demand_kw", [80, 150])
+def test_greedy_evens_out_a_set_of_one_output_with_the_battery(demand_kw):
+    sets = [generator_set("a", 100, p_min_kw=100, fuel=3 * 120 + 1)]
+    ratings = {"charge_max_kw": 100, "discharge_max_kw": 100, "energy_max_kwh": 300}
+    plant = two_bus_plant(demand_kw, steps=6, turbines=sets, storage=[BATTERY | ratings])
+    run = play("greedy", plant)
+    assert not run.outcomes.violations.any()
+    assert run.outcomes.served_kwh.min() > 40  # three steps at 100 kW, spread over six
+    assert run.outcomes.served_kwh.max() < 55
+
+
 @pytest.mark.parametrize("name", ["greedy", "mpc_budget", "mpc_full"])
 def test_a_small_tank_does_not_throttle_a_large_set_with_dispatched_set_points(name):
     plain = {"p_min_kw": 0, "idle_fuel_per_h": 0, "cost_per_kwh": 0.3}
