@@ -15,6 +15,7 @@ BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+CYRILLIC_EXTRAS = "ЁёІіЇїЄєҐґЎў№«»".encode("cp1251")  # they lie below its other letters
 FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4,}|(?<![A-Za-z])[\x80-\xff]{2,3}(?![A-Za-z])")
 
 
@@ -85,6 +86,8 @@ def _code_page(content: bytes) -> tuple[str, str]:
             return "GBK", "gbk"
         if min(high) < 0xA0 and _decodes(content, "cp932"):
             return "Shift JIS", "cp932"
+        if min(high.translate(None, CYRILLIC_EXTRAS), default=0) >= 0xC0:
+            return "Windows-1251", "cp1251"
     return "Windows-1252", "cp1252"
 
 

@@ -63,6 +63,7 @@ def test_files_as_people_save_them_give_the_same_network(tmp_path, save):
         ("gbk", "GBK", ("变电站", "母线1")),
         ("cp932", "Shift JIS", ("変電所", "母線1")),
         ("cp1251", "Windows-1251", ("Подстанция", "Шина 1")),
+        ("cp1251", "Windows-1251", ("Посёлок", "Шина №1")),
     ],
 )
 def test_a_code_page_is_guessed_and_named(tmp_path, codec, page, names):
