@@ -22,22 +22,22 @@ METHODS = ("iterative_current", "newton_raphson")  # its linear methods do not r
 
 
 def measure() -> dict[str, float]:
-    """The rivals have no droop, so all three solve the substation-fed case: loads × U(0.5, 1)."""
+    """The others have no droop, so all three solve the substation-fed case: loads × U(0.5, 1)."""
     network = problem("141")[0].feeder.balanced_network
     pickup = np.random.default_rng(0).uniform(0.5, 1, (BATCH, len(network.buses)))
     demand = Demand(pickup * network.load_kw, pickup * network.load_kvar)
     ours = partial(solve_substation_fed, network, demand, TOLERANCE)
-    rivals = {method: _power_grid_model(network, demand, method) for method in METHODS}
+    others = {method: _power_grid_model(network, demand, method) for method in METHODS}
     single = _pandapower(network, demand)
     voltage = ours().voltage_pu
     np.testing.assert_allclose(voltage[0], single(), rtol=0, atol=1e-7)
-    for rival in rivals.values():
-        np.testing.assert_allclose(voltage, rival(), rtol=0, atol=1e-7)
+    for other in others.values():
+        np.testing.assert_allclose(voltage, other(), rtol=0, atol=1e-7)
 
     small, large = _islanded("141"), _islanded("1197")
     works: dict[str, Callable[[], object]] = {
         "ours": ours,
-        **rivals,
+        **others,
         "islanded": small[0],
         "adjoint": small[1],
         "1197": large[0],

@@ -2,7 +2,7 @@
 
 usage: python -m pipeline.pull [key=value ...]
 
-  +feeder=141        the feeder whose best policy to fetch: 36, 141, 141_priority, 33,
+  +feeder=141        the feeder whose best policy to fetch: 36, 141, 141_priority, 33, 123,
                      solar, solar_island, weak_diesel or FILE.yaml
   run=ID             fetch this run's policy instead; a sweep's run gives its winner
   out=DIR            where to put it (default: policy)

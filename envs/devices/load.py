@@ -11,7 +11,7 @@ from envs.devices.base import Devices
 
 @dataclass(frozen=True, eq=False)
 class Loads(Devices):
-    """One load per loaded bus, named after it. Embedded generation has priority 0."""
+    """One per loaded bus, or each of a circuit's own loads. Embedded generation has priority 0."""
 
     priority: Array
     demand_kw: Array  # shape (steps, loads); negative for embedded generation

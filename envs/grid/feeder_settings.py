@@ -111,7 +111,7 @@ class Rules(Settings):
     step_hours: float = Field(1.0, gt=0, le=24)  # Δt
     v_min_pu: float = Field(0.95, gt=0, lt=1)
     v_max_pu: float = Field(1.05, gt=1, lt=2)
-    no_load_hz: PositiveFloat = 60.5  # where every droop unit's output is zero
+    no_load_hz: PositiveFloat = 60.5  # where a droop unit with fixed set-points gives nothing
     f_min_hz: PositiveFloat = 59.5
     f_max_hz: PositiveFloat = 60.5
     droop_setpoints: Literal["fixed", "dispatched"] | None = None  # by default, as the devices need
@@ -143,7 +143,7 @@ class FeederSettings(Rules):
     renewables: tuple[RenewableSettings, ...] = ()
     priority_cycle: tuple[NonNegativeFloat, ...] = ()  # repeats over loaded buses, ascending
     priorities: dict[str, NonNegativeFloat] = Field(default_factory=dict)  # by bus or load
-    load_profile: str | None = None  # a table of demand multipliers, one row per step
+    load_profile: str | None = None  # a table of demand multipliers, by step or over a day
     # On an OpenDSS circuit: the island's taps, and the limit of negative over positive sequence.
     regulators: Literal["neutral", "as_solved"] = "neutral"
     unbalance_max: float = Field(UNBALANCE_MAX, gt=0, le=1)

@@ -308,13 +308,12 @@ def _place_profile(
     if hour == "start" or not has_profile(feeder):
         return None, ()
     if hour == settings.fixed_hour:
-        doubt = (
+        note = (
             f"The load profile's first row is taken as the first step, at hour {hour}. "
             "If it is midnight, add scenario.profile_hour=0."
         )
-        return None, (doubt,) * bool(
-            hour and settings.profile_hour is None and covers_a_day(feeder)
-        )
+        ambiguous = hour and settings.profile_hour is None and covers_a_day(feeder)
+        return None, (note,) if ambiguous else ()
     if covers_a_day(feeder):
         return hour, ()
     fault = (

@@ -19,7 +19,7 @@ class ClusterSettings(Settings):
     storage: str = "relight"  # a folder or an s3:// URI that every node can reach
     cpus: PositiveInt | None = None  # of the local Ray; default: all
     gpus: NonNegativeFloat | None = None  # per learner; default: a share of any that exist
-    workers: NonNegativeInt | None = None  # power-flow actors per trial; default: 2 with a GPU
+    workers: NonNegativeInt | None = None  # that play a trial's episodes; default: 2 with a GPU
     device: str | None = Field(None, pattern=r"^(cpu|cuda|mps)(:\d+)?$")  # default: follows gpus
     autoscale: bool = False  # wait for resources that the cluster does not have yet
     restarts: NonNegativeInt = 3  # of a trial that loses a worker or a node, or runs out of memory
@@ -42,9 +42,8 @@ class Config(Settings):
     cluster: ClusterSettings
     tracking: TrackingSettings
     given: tuple[str, ...] = Field((), exclude=True)  # the keys named on the command line
-    stated: tuple[str, ...] = Field(
-        (), exclude=True
-    )  # those with a value there or in a user's file
+    # The keys with a value there or in a user's file.
+    stated: tuple[str, ...] = Field((), exclude=True)
     chosen: dict[str, str] = Field(default_factory=dict, exclude=True)  # bundled files, by group
 
 

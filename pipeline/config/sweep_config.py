@@ -57,9 +57,7 @@ class SweepConfig(Config):
     seed: NonNegativeInt = 0  # of a trial, unless searched; also seeds a random search
     name: str | None = Field(None, min_length=1, max_length=80)
     resume: bool = False
-    promote: bool = (
-        False  # take the alias `best` from a holder that cannot be run against the winner
-    )
+    promote: bool = False  # take the alias `best` from a holder that cannot be compared
     warm_start: str | None = None  # a pulled policy's folder
 
     @classmethod

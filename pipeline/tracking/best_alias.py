@@ -15,8 +15,8 @@ from solvers.policies.policy import Policy
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
-CONTEST_EPISODES = 256
-CONTEST_BATCH = 1  # of the test split. Sweeps and `evaluate` report on batch 0.
+COMPARISON_EPISODES = 256
+COMPARISON_BATCH = 1  # of the test split. Sweeps and `evaluate` report on batch 0.
 # A model's tag: the fingerprint of a feeder that was altered on the command line, and whose policy
 # has the alias only because there was no other.
 PROVISIONAL = "relight.provisional_feeder"
@@ -40,7 +40,7 @@ class AliasDecision(NamedTuple):
 
     is_best: bool
     reason: str
-    may_promote: bool = False  # no contest could be held, so `promote=true` would move it
+    may_promote: bool = False  # the two could not be compared, so `promote=true` would move it
 
 
 def settle_alias(client: "MlflowClient", candidate: Candidate) -> AliasDecision:
@@ -85,10 +85,10 @@ def _decide(client: "MlflowClient", candidate: Candidate) -> AliasDecision:
 def _outranks(candidate: Candidate, holder: Policy) -> bool:
     """Rank both on episodes that chose neither, however small this sweep was."""
     source, typical_bound = candidate.validator.source, candidate.validator.bounds.mean()
-    scenarios = source.draw("test", CONTEST_EPISODES, seed=0, batch=CONTEST_BATCH)
-    contest = Validator(source, scenarios, np.full(CONTEST_EPISODES, typical_bound))
+    scenarios = source.draw("test", COMPARISON_EPISODES, seed=0, batch=COMPARISON_BATCH)
+    validator = Validator(source, scenarios, np.full(COMPARISON_EPISODES, typical_bound))
     plant = local_plant(source.feeder)
-    theirs, ours = (contest.validate(policy, plant) for policy in (holder, candidate.policy))
+    theirs, ours = (validator.validate(policy, plant) for policy in (holder, candidate.policy))
     if not ours.violations:  # lucky episodes do not make a policy safe that is known not to be
         ours = replace(candidate.violations, score_ratio=ours.score_ratio)
     return best_first([theirs, ours])[0] == 1

@@ -56,7 +56,7 @@ class DemandReader:
         if demand_kw is not None:
             loads, given = some_of("demand_kw", demand_kw, self._places)
             self._fill(now[:, None], loads, given, "demand_kw[{!r}]")
-        self._judge(now @ self._consumed_kw, forecast @ self._consumed_kw, unusual)
+        self._warn_of_totals(now @ self._consumed_kw, forecast @ self._consumed_kw, unusual)
         return now[None], forecast[None]
 
     def _profile(self, hour: Any, unusual: list[str]) -> Array | None:
@@ -92,7 +92,7 @@ class DemandReader:
         # A purely reactive load has no kW to measure.
         levels[loads] = np.where(per_kw == 0, levels[loads], np.maximum(values, 0))
 
-    def _judge(self, now_kw: Array, forecast_kw: Array, unusual: list[str]) -> None:
+    def _warn_of_totals(self, now_kw: Array, forecast_kw: Array, unusual: list[str]) -> None:
         trained, error = self._trained.demand_kw, self._trained.demand_error
         if trained:
             low, high = usual(trained)

@@ -93,7 +93,9 @@ class MeasurementReader:
         values, unusual = numbers(given), []
         if not all_between(values, *self._plain):
             usual = (values >= self._usual[0]) & (values <= self._usual[1])
-            unusual = [self._judge(i, values[i], given[i]) for i in np.flatnonzero(~usual).tolist()]
+            unusual = [
+                self._warning(i, values[i], given[i]) for i in np.flatnonzero(~usual).tolist()
+            ]
             values = np.clip(values, self._floor, self._ceiling)
         if feeder.turbines.any_switched:
             values[self._parts[1]] *= values[self._parts[1]] >= self._stopped_kw
@@ -112,7 +114,7 @@ class MeasurementReader:
         )
         return observation, unusual
 
-    def _judge(self, index: int, value: float, given: Any) -> str:
+    def _warning(self, index: int, value: float, given: Any) -> str:
         """Refuse an impossible reading; return the warning for one that is only unusual."""
         label = self._labels[index]
         if not self._possible[0][index] <= value <= self._possible[1][index]:

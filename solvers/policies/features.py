@@ -21,10 +21,10 @@ from solvers.policies.set_fuel import SetFuel
 
 FORECAST_BINS = (0, 1 / 24, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 3 / 4, 1)  # as parts of the horizon
 CLOCK_BUMPS = 9
-DOUBTED = 0.5  # the part of the forecast that the doubtful view of the energy counts on
+CAUTIOUS = 0.5  # the part of the forecast that the cautious view of the energy counts on
 LINGERING = 0.8  # the part of the forecast's present error that is expected to last
 DROOP_MARGIN = 5e-4  # of the droop units' ramp or rating: room for the losses' last error
-DREGS = 0.3  # of a step at the minimum load: what a set that can stop may leave in its tank
+LEFTOVER = 0.3  # of a step at the minimum load: what a set that can stop may leave in its tank
 
 
 class Readings(NamedTuple):
@@ -167,14 +167,14 @@ class Features:
             stored = np.minimum(stored, np.maximum(free, fuel.least_kw[:, None] * steps))
         return self._worthwhile @ stored + seen.available_kw.sum(axis=1)[:, None, None]
 
-    def dregs(self, seen: Readings, ahead: tiers.Spans) -> Array | float:
+    def leftover(self, seen: Readings, ahead: tiers.Spans) -> Array | float:
         """Return the part of `supply` that a tier must not leave the higher tiers to count on."""
         fuel = self.set_fuel
         if not len(fuel.sets):
             return 0.0
-        part = DREGS + (1 - DREGS) * fuel.must_form(seen.online)
-        dregs_kw = part * (seen.can_run @ fuel.least_kw[fuel.sets])[:, None]
-        return np.minimum(4 * (ahead.above - ahead.above[..., :1]), dregs_kw[:, :, None])
+        part = LEFTOVER + (1 - LEFTOVER) * fuel.must_form(seen.online)
+        leftover_kw = part * (seen.can_run @ fuel.least_kw[fuel.sets])[:, None]
+        return np.minimum(4 * (ahead.above - ahead.above[..., :1]), leftover_kw[:, :, None])
 
     def firm_kw(self, seen: Readings, stores: Stores, ahead: tiers.Spans) -> Array:
         """Return the power that is certain in each span's last step, (scenarios, spans)."""
@@ -215,7 +215,7 @@ class Features:
         at_most = stores.reserve_kw[:, : len(mt)].sum(axis=1)[:, None] + full_kw.sum()
         parts = [
             tiers.lasting(ahead, supply + later),
-            tiers.lasting(ahead, supply + DOUBTED * later),
+            tiers.lasting(ahead, supply + CAUTIOUS * later),
             tiers.carried(ahead, (self.firm_kw(seen, stores, ahead) + seen.peak_kw)[:, None]),
             tiers.spilling(ahead, supply + later, self.unstored(seen, ahead) + later),
             tiers.lasting(ahead, supply),
@@ -236,7 +236,7 @@ class Features:
 
 
 def _forecast_weights(feeder: Feeder, step: int) -> Array:
-    """Return the matrix from the joint forecast to the last three fields of `Readings`."""
+    """Return the map from the joint forecast to `later`, `peak_kw` and `binned` of `Readings`."""
     steps = feeder.rules.steps
     ahead, last = np.arange(steps - step)[:, None], tiers.span_ends(steps - step)
     edges = 1 + np.unique(np.round(np.array(FORECAST_BINS) * steps))

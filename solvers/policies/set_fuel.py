@@ -100,9 +100,9 @@ class SetFuel:
         steps = np.floor(above_kw / self._ramp_kw)
         return steps * (above_kw - self._ramp_kw * (steps + 1) / 2)
 
-    def without_dregs_kw(self, reserve_kw: Array, output_kw: Array) -> Array:
+    def without_leftover_kw(self, reserve_kw: Array, output_kw: Array) -> Array:
         """Move an output that would leave too little fuel for a step at the minimum load."""
         all_kw, least_kw = reserve_kw - self._idle_kw, 1.1 * self._least_burn_kw
-        dregs = 1 - np.floor(np.minimum(np.maximum(all_kw - output_kw, 0) / least_kw, 1))
+        leftover = 1 - np.floor(np.minimum(np.maximum(all_kw - output_kw, 0) / least_kw, 1))
         too_much = np.floor(np.minimum(np.maximum(all_kw / self._rating_kw, 0), 1))
-        return output_kw + dregs * (all_kw - too_much * least_kw - output_kw)
+        return output_kw + leftover * (all_kw - too_much * least_kw - output_kw)

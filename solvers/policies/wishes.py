@@ -144,7 +144,7 @@ class Wishes:
         picked = supply + to_pick * later
         unstored = features.unstored(seen, ahead) + to_pick * later
         firm_kw = features.firm_kw(seen, stores, ahead)[:, None]
-        spare = tiers.spare(ahead, supply + to_hold * later - features.dregs(seen, ahead))
+        spare = tiers.spare(ahead, supply + to_hold * later - features.leftover(seen, ahead))
 
         lasting = tiers.lasting(ahead, picked) + action.pick_up
         spilling = tiers.spilling(ahead, picked, unstored) + action.spill
@@ -198,7 +198,7 @@ class Wishes:
         must_form = fuel.must_form(seen.online)
         sets_kw = must_form * _shares(need_kw, held) + (1 - must_form) * hard_kw
         sets_kw = np.maximum(sets_kw, stores.low_kw)
-        sets_kw = fuel.without_dregs_kw(reserves_kw(features.feeder, seen.state), sets_kw)
+        sets_kw = fuel.without_leftover_kw(reserves_kw(features.feeder, seen.state), sets_kw)
         sets_kw = sets_kw * (1 - line_up.stopping)
         sets_kw = np.minimum(np.maximum(sets_kw, stores.low_kw), stores.high_kw) * is_set
 

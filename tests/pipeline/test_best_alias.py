@@ -68,7 +68,7 @@ def test_the_better_and_safer_policy_has_the_alias(offer):
     policies = (UNSAFE, IDLE, GOOD, UNSAFE, IDLE, GOOD, BEST, GOOD)
     taken = [offer(policy).is_best for policy in policies]
     assert taken == [True, True, True, False, False, False, True, False]
-    assert not offer(GOOD, promote=True).is_best  # the key does not overrule a fair contest
+    assert not offer(GOOD, promote=True).is_best  # the key does not overrule a fair comparison
 
 
 def test_a_winner_known_to_be_unsafe_takes_it_only_from_a_policy_that_barely_serves(offer):
@@ -79,7 +79,7 @@ def test_a_winner_known_to_be_unsafe_takes_it_only_from_a_policy_that_barely_ser
     assert offer(BEST).is_best
 
 
-def test_the_contest_is_not_held_on_episodes_that_chose_or_reported_a_policy(offer, monkeypatch):
+def test_the_holder_is_not_compared_on_episodes_that_chose_or_reported_a_policy(offer, monkeypatch):
     offer(GOOD)
     met, validate = [], Validator.validate
     monkeypatch.setattr(Validator, "validate", lambda *all: met.append(all[0]) or validate(*all))
