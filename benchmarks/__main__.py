@@ -31,7 +31,8 @@ def main(names: list[str]) -> None:
     for name in names or NAMES:
         print(f"\n{name}", flush=True)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            figures = fresh.submit(importlib.import_module(f"benchmarks.{name}").measure).result()
+            benchmark = importlib.import_module(f"benchmarks.timed.{name}")
+            figures = fresh.submit(benchmark.measure).result()
         for key, value in figures.items():
             low, high = figures.get(f"{key}.p10"), figures.get(f"{key}.p90")
             if not key.endswith((".p10", ".p90")):

@@ -4,7 +4,6 @@ import os
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from opendssdirect import dss
@@ -22,17 +21,16 @@ from envs.simulation.signals import Command, net_demand
 
 BATCH = 128
 ROUNDS = 21
-BESIDE = Path(__file__).parents[2] / "shared" / "opendss" / "ieee8500" / "Master.dss"
-LARGE = Path(os.environ.get("OPENDSS_8500", BESIDE))
+LARGE = os.environ.get("OPENDSS_8500")
 
 
 def measure() -> dict[str, float]:
     """Each load is drawn from 40% to 90%. We solve the island; the engine, the source-fed case.
 
-    The figures at 8,500 nodes need that public circuit's master file, at `LARGE`.
+    The figures at 8,500 nodes need that public circuit's master file, named by OPENDSS_8500.
     """
     feeders = {"123": problem("123")[0].feeder}
-    if LARGE.exists():
+    if LARGE:
         feeders["8500"] = _large_island()
     clocks = {"engine": _engine(_pickups(feeders["123"]))}
     figures = {}
@@ -49,7 +47,7 @@ def measure() -> dict[str, float]:
     for name in feeders:
         ratios = times[f"{name}_adjoint"] / times[name]
         figures |= spread(f"{name}_adjoint_over_solve", list(ratios))
-    if LARGE.exists():
+    if LARGE:
         size = _nodes(feeders["8500"]) / _nodes(feeders["123"])
         figures |= spread("time_per_node_8500_over_123", list(times["8500"] / times["123"] / size))
         memory = figures["8500_bytes_per_node"] / figures["123_bytes_per_node"]
@@ -75,7 +73,7 @@ def _pickups(feeder: Feeder) -> Array:
 def _large_island() -> Feeder:
     rating = {"droop": True, "p_max_kw": 4000, "q_max_kvar": 2000}
     turbines = [{"bus": bus, **rating} for bus in ("_hvmv_sub_lsb", "r42247", "r18242")]
-    values = {"name": "8500", "network": str(LARGE), "turbines": turbines}
+    values = {"name": "8500", "network": LARGE, "turbines": turbines}
     return build_feeder(FeederSettings.parse(values))
 
 
