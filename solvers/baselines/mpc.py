@@ -86,6 +86,11 @@ class Mpc:
         if not self._linearised:
             notes |= {"cone_gap": plan.cone_gap[:1], "droop_gap_pu": plan.droop_gap_pu[:1]}
         command = _first_step(plan)
+        if self._linearised and not feeder.droop.dispatched:
+            # A slight error in the losses overloads units that are planned at their limit.
+            # Protection takes off just that much, where the filter would keep a wide margin.
+            applied, _, outcome = self._plant.respond(observation, command)
+            command = command if outcome.violations.any() else applied
         if self._filtered:
             command = make_safe(self._plant, observation, command).command
         return Decision(command, notes)

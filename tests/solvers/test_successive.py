@@ -109,3 +109,12 @@ def test_the_mpcs_keep_every_limit_and_beat_the_simple_controllers(name, island,
         return
     for other in (untrained(plant), baseline_controller("greedy", plant, BaselineSettings())):
         assert played.episodes().score[0] > rollout(plant, other, days).episodes().score[0]
+
+
+def test_a_fast_turbine_with_fixed_set_points_runs_at_its_rating():
+    fast = {"p_max_kw": 300, "q_max_kvar": 400, "ramp_up_kw_per_h": 3e4, "ramp_down_kw_per_h": 3e4}
+    plant = village(fast, {"droop": False})
+    days = make_source(plant, "perfect").draw("test", 1, 0)
+    played = rollout(plant, baseline_controller("mpc_full", plant, BaselineSettings()), days)
+    assert not played.outcomes.violations.any()
+    assert played.applied.p_kw[:, 0, 0] == pytest.approx(300, abs=1)
