@@ -113,7 +113,8 @@ class Trial:
         )
         # The start is kept only until there is a trained policy, unless it was given or, as with
         # sets that start and stop, searched for.
-        earned = self._shared.start or policy.feeder.turbines.any_switched
+        searched = policy.algorithm == "cpo" and policy.feeder.turbines.any_switched
+        earned = self._shared.start or searched
         early = sum("validation/score_ratio" in row.metrics for row in self.history) <= 2
         if self.iteration == 0 or (early and not earned) or result.worth > self.best.worth:
             self._policy = packing.policy_tensors(policy)
