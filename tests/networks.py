@@ -50,3 +50,9 @@ def assert_same_network(found, expected, rtol=1e-12):
         np.testing.assert_allclose(
             getattr(found, name), getattr(expected, name), rtol, err_msg=name
         )
+
+
+def squared_current(solution):
+    """l in kVA² at 1 p.u., from DistFlow's v, P and Q on the last axis but one."""
+    v, p, q = np.moveaxis(solution, -2, 0)
+    return (p * p + q * q) / np.maximum(v, 1e-300)

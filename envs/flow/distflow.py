@@ -157,10 +157,30 @@ def solve(
     return found, droop_kw, droop_kvar, sweeps
 
 
-def squared_current(solution: Array) -> Array:
-    """Return l in kVA² at 1 p.u., from v, P and Q on the last axis but one."""
-    v, p, q = solution[..., 0, :], solution[..., 1, :], solution[..., 2, :]
-    return np.asarray((p * p + q * q) / np.maximum(v, 1e-300))
+@kernel
+def read(
+    rated: Indices, limit_kva: Array, solution: Array, voltage_pu: Array, loading: Array
+) -> None:
+    """Write the voltages of a solution, and the current over the rating of each `rated` line."""
+    for row in range(len(solution)):
+        for j in range(solution.shape[2]):
+            voltage_pu[row, j] = np.sqrt(solution[row, 0, j])
+        for n, j in enumerate(rated):
+            v, p, q = solution[row, 0, j], solution[row, 1, j], solution[row, 2, j]
+            loading[row, n] = np.sqrt((p * p + q * q) / max(v, 1e-300)) / limit_kva[n]
+
+
+@kernel
+def seed(
+    rated: Indices, limit_kva: Array, voltage_pu: Array, loading: Array, by_voltage: Array,
+    by_loading: Array, by_v: Array, by_l: Array,
+) -> None:  # fmt: skip
+    """Turn seeds by the readings into seeds by v and l: `read`'s adjoint."""
+    for row in range(len(by_v)):
+        for j in range(by_v.shape[1]):
+            by_v[row, j] = by_voltage[row, j] / max(2 * voltage_pu[row, j], 1e-9)
+        for n, j in enumerate(rated):
+            by_l[row, j] = by_loading[row, n] / (max(2 * loading[row, n], 1e-9) * limit_kva[n] ** 2)
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The one interface through which anything asks for power flows, and its local solver."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -75,53 +75,45 @@ class LocalPowerFlow:
         self._feeder = feeder
         self._network = feeder.balanced_network
         self._tolerance = tolerance
-        self._rated = np.flatnonzero(np.isfinite(self._network.current_limit_kva))
+        self._ratings = _ratings(self._network)
         self._trees: dict[bytes, tuple[Any, ...]] = {}
-        self._whole = self._tree(np.ones(len(feeder.droop.units), bool))
 
     def solve(self, demand: Demand, online: Mask) -> Flow:
         """See `PowerFlow`."""
-        network, rated = self._network, self._rated
-        if online.all():
-            return _flow(network, rated, *distflow.solve(self._whole, *demand, self._tolerance))
-        parts = []
-        for rows, tree in self._groups(online):
-            solved = distflow.solve(tree, *take(demand, rows), self._tolerance)
-            parts.append((rows, _flow(network, rated, *solved)))
-        return _reassemble(parts)
+        if (tree := self._common_tree(online)) is None:
+            return self._by_pattern(self.solve, demand, online)
+        return _solve(tree, self._ratings, demand, self._tolerance)
 
     def adjoint(self, flow: Flow, online: Mask, seeds: Seeds) -> Demand:
         """See `PowerFlow`."""
-        by_v, by_l = seeds.voltage_pu / np.maximum(2 * flow.voltage_pu, 1e-9), 0 * flow.voltage_pu
-        limit_kva = self._network.current_limit_kva[self._rated]
-        by_l[:, self._rated] = seeds.loading / (np.maximum(2 * flow.loading, 1e-9) * limit_kva**2)
-        parts = []
-        for rows, tree in self._groups(online):
-            solution = tuple(flow.solution[rows, part].copy() for part in range(3))
-            given = by_v[rows], by_l[rows], seeds.droop_kw[rows], seeds.droop_kvar[rows]
-            parts.append((rows, Demand(*distflow.adjoint(tree, solution, given, self._tolerance))))
-        return _reassemble(parts)
+        if (tree := self._common_tree(online)) is None:
+            return self._by_pattern(self.adjoint, flow, online, seeds)
+        by_v, by_l = np.empty(flow.voltage_pu.shape), np.zeros(flow.voltage_pu.shape)
+        distflow.seed(*self._ratings, *flow[:2], *seeds[:2], by_v, by_l)
+        parts = flow.solution.swapaxes(0, 1).copy()
+        solution, given = (parts[0], parts[1], parts[2]), (by_v, by_l, *seeds[2:4])
+        return Demand(*distflow.adjoint(tree, solution, given, self._tolerance))
 
-    def _groups(self, online: Mask) -> Iterator[tuple[slice | Indices, tuple[Any, ...]]]:
-        """Group the scenarios by which droop units are online."""
-        if online.all():
-            yield slice(None), self._whole
-            return
-        if (online == online[0]).all():
-            yield slice(None), self._tree(online[0])
-            return
-        left = np.ones(len(online), bool)
+    @staticmethod
+    def _by_pattern(method: Callable[..., Batch], first: Any, online: Mask, *others: Any) -> Batch:
+        """Call `method` on each group of scenarios in which the same droop units are online."""
+        left, groups, parts = np.ones(len(online), bool), [], []
         while left.any():
-            pattern = online[left.argmax()]
-            same = (online == pattern).all(axis=1)
-            left &= ~same
-            yield np.flatnonzero(same), self._tree(pattern)
+            rows = np.flatnonzero((online == online[left.argmax()]).all(axis=1))
+            left[rows] = False
+            groups.append(rows)
+            parts.append(method(take(first, rows), online[rows], *(take(o, rows) for o in others)))
+        return take(concatenate(parts), np.argsort(np.concatenate(groups)))
 
-    def _tree(self, online: Mask) -> tuple[Any, ...]:
-        key = online.tobytes()
+    def _common_tree(self, online: Mask) -> tuple[Any, ...] | None:
+        """Return the tree of these scenarios, or None if they differ in their droop units."""
+        flags = online.tobytes()
+        key = flags[: online.shape[1]]
+        if flags != key * len(online):
+            return None
         if key not in self._trees:
             feeder, droop = self._feeder, self._feeder.droop
-            stiffness = droop.kw_per_hz * online
+            stiffness = droop.kw_per_hz * online.all(axis=0)
             tree = _tree(
                 self._network,
                 feeder.units.bus[droop.units],
@@ -133,27 +125,20 @@ class LocalPowerFlow:
         return self._trees[key]
 
 
-def _flow(
-    network: Network,
-    rated: Indices,
-    solution: Array,
-    droop_kw: Array,
-    droop_kvar: Array,
-    sweeps: Indices,
+def _ratings(network: Network) -> tuple[Indices, Array]:
+    """Return the buses whose lines are rated, and those ratings."""
+    rated = np.flatnonzero(np.isfinite(network.current_limit_kva))
+    return rated, network.current_limit_kva[rated]
+
+
+def _solve(
+    tree: tuple[Any, ...], ratings: tuple[Indices, Array], demand: Demand, tolerance: float
 ) -> Flow:
-    loading = none = np.empty((len(sweeps), 0))
-    if len(rated):
-        current_kva = np.sqrt(distflow.squared_current(solution[..., rated]))
-        loading = current_kva / network.current_limit_kva[rated]
-    voltage_pu = np.sqrt(solution[:, 0])
+    solution, droop_kw, droop_kvar, sweeps = distflow.solve(tree, *demand, tolerance)
+    count, none = len(sweeps), np.empty((len(sweeps), 0))
+    voltage_pu, loading = np.empty(demand.kw.shape), np.empty((count, len(ratings[0])))
+    distflow.read(*ratings, solution, voltage_pu, loading)
     return Flow(voltage_pu, loading, droop_kw, droop_kvar, none, none, sweeps, solution)
-
-
-def _reassemble(parts: list[tuple[slice | Indices, Batch]]) -> Batch:
-    if len(parts) == 1:
-        return parts[0][1]
-    order = np.argsort(np.concatenate([np.asarray(rows) for rows, _ in parts]))
-    return take(concatenate([part for _, part in parts]), order)
 
 
 def solve_substation_fed(network: Network, demand: Demand, tolerance: float = 1e-10) -> Flow:
@@ -161,8 +146,7 @@ def solve_substation_fed(network: Network, demand: Demand, tolerance: float = 1e
     scale_kva = max(float(np.abs(network.load_kw).sum() + np.abs(network.load_kvar).sum()), 1.0)
     tree = _tree(network, np.zeros(1, np.int64), np.ones(1), np.zeros(1), scale_kva)
     tree = tree._replace(set_point_pu=float(network.source_pu))
-    rated = np.flatnonzero(np.isfinite(network.current_limit_kva))
-    return _flow(network, rated, *distflow.solve(tuple(tree), *demand, tolerance))
+    return _solve(tuple(tree), _ratings(network), demand, tolerance)
 
 
 def _tree(

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Indices, Mask, split_columns
+from envs.arrays import Array, Indices, Mask
+from envs.compiling import compiled
 from envs.flow.power_flow import Flow, Seeds
 from envs.grid.feeder import Feeder
 from envs.grid.phase_network import UNBALANCE_MAX, PhaseNetwork
@@ -96,21 +97,24 @@ class Margins:
         self._starts = np.flatnonzero(np.append(True, kind[1:] != kind[:-1]))
         self._kinds = [VIOLATION_KINDS.index(name) for name in kind[self._starts]]
         network = self._place < self._width
-        self._network = self._place[network], self._bound[network], 1 / self._size[network]
+        self._network = self._bound[network], 1 / self._size[network]
+        # Each side of a network's limit covers one whole reading: its number, in the rows' order.
+        sides = [limit.reading for limit in table if limit.reading in NETWORK_READINGS]
+        self._sides = np.array([NETWORK_READINGS.index(reading) for reading in sides])
         self.families = column("family")[network]  # of the network's rows
 
-    def network_excess(self, flow: Flow) -> Array:
-        """Return the excess of the network's rows, (scenarios, rows). Ignore a blackout's."""
-        place, bound, per_size = self._network
-        readings = np.concatenate(_network_readings(flow), axis=1)
-        return np.asarray((readings.take(place, axis=1) - bound) * per_size)
+    def network_excess(self, flow: Flow, margin: float = 0.0) -> Array:
+        """Return `margin` plus the network's excess, (scenarios, rows). Ignore a blackout's."""
+        excess = np.empty((len(flow.sweeps), len(self.families)))
+        readings = map(np.ascontiguousarray, _network_readings(flow))
+        _fill_excess(self._sides, *self._network, margin, excess, *readings)
+        return excess
 
     def seeds(self, rows: Indices) -> Seeds:
         """Return the adjoint's seeds for the excess of one network row in each scenario."""
-        slopes = np.zeros((len(rows), self._width))
-        slopes[np.arange(len(rows)), self._place[rows]] = 1 / self._size[rows]
-        voltage_pu, loading, droop_kvar, *by_phase = split_columns(slopes, self._widths)
-        return Seeds(voltage_pu, loading, np.zeros(len(rows)), droop_kvar.copy(), *by_phase)
+        parts = [np.zeros((len(rows), width)) for width in self._widths]
+        _fill_seeds(self._place, self._size, rows, *parts)
+        return Seeds._make([*parts[:2], np.zeros(len(rows)), *parts[2:]])
 
     def violations(
         self, flow: Flow, frequency_hz: Array, change_kw: Array, running_kw: Array
@@ -132,3 +136,27 @@ class Margins:
         found[:, self._kinds], found[:, -1] = worst > 0, ~flow.converged
         depth = np.minimum(worst.sum(axis=1), 0.9 * BLACKOUT_DEPTH)
         return found, np.where(flow.converged, depth, BLACKOUT_DEPTH)
+
+
+@compiled()
+def _fill_excess(
+    sides: Indices, bound: Array, per_size: Array, margin: float, excess: Array, *readings: Array
+) -> None:
+    start = 0
+    for side in sides:
+        reading = readings[side]
+        for row in range(len(excess)):
+            for i in range(reading.shape[1]):
+                at = np.uint64(start + i)
+                excess[row, at] = (reading[row, i] - bound[at]) * per_size[at] + margin
+        start += reading.shape[1]
+
+
+@compiled()
+def _fill_seeds(places: Indices, size: Array, rows: Indices, *readings: Array) -> None:
+    for scenario, row in enumerate(rows):
+        place = places[row]
+        for reading in readings:
+            if 0 <= place < reading.shape[1]:
+                reading[scenario, place] = 1 / size[row]
+            place -= reading.shape[1]

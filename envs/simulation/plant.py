@@ -69,7 +69,7 @@ class Plant:
         level: Array | None = None,
     ) -> Command:  # fmt: skip
         """Return the gradient by the command of one network row's excess in each scenario."""
-        forming = running[:, self.feeder.droop.units]
+        forming = running.take(self.feeder.droop.units, axis=1)
         by_demand = self.power_flow.adjoint(flow, forming, self.margins.seeds(rows))
         return command_gradient(self.feeder, step, by_demand, level)
 

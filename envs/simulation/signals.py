@@ -92,45 +92,52 @@ def net_demand(feeder: Feeder, step: int, command: Command, level: Array | None 
         level: `Observation.demand`.
     """
     loads, droop = feeder.loads, feeder.droop
-    places = (len(feeder.network.buses), loads.bus, feeder.units.bus)
-    if level is None:
-        pickup, kw, kvar = command.pickup, loads.demand_kw[step], loads.demand_kvar[step]
-    else:
-        pickup, (kw, kvar) = command.pickup * level, loads.peak
-    return Demand(
-        _sum_by_bus(*places, droop.ignores_p, pickup, kw, command.p_kw),
-        _sum_by_bus(*places, droop.ignores_q, pickup, kvar, command.q_kvar),
-    )
+    shape = len(command.pickup), len(feeder.network.buses)
+    own = (loads.demand_kw[step], loads.demand_kvar[step]) if level is None else loads.peak
+    kw, kvar, places = np.zeros(shape), np.zeros(shape), (loads.bus, feeder.units.bus)
+    _sum_by_bus(*places, droop.ignores_p, droop.ignores_q, *own, level, *command, kw, kvar)
+    return Demand(kw, kvar)
 
 
 def command_gradient(
     feeder: Feeder, step: int | Indices, by_demand: Demand, level: Array | None = None
 ) -> Command:
     """Turn a gradient by the net demand into one by the command: `net_demand`'s adjoint."""
-    loads, bus, droop = feeder.loads, feeder.units.bus, feeder.droop
+    loads, bus, droop, count = feeder.loads, feeder.units.bus, feeder.droop, len(by_demand.kw)
     kw, kvar = loads.demand(step, level)
-    return Command(
-        by_demand.kw[:, loads.bus] * kw + by_demand.kvar[:, loads.bus] * kvar,
-        np.where(droop.ignores_p, 0.0, -by_demand.kw[:, bus]),
-        np.where(droop.ignores_q, 0.0, -by_demand.kvar[:, bus]),
-    )
+    found = Command(*[np.empty((count, width)) for width in (kw.shape[-1], len(bus), len(bus))])
+    own = (kw, kvar) if kw.ndim == 2 else (kw[None], kvar[None])
+    _take_by_bus(loads.bus, bus, droop.ignores_p, droop.ignores_q, *own, *by_demand, *found)
+    return found
 
 
 @compiled()
 def _sum_by_bus(
-    buses: int,
-    load_bus: Indices,
-    unit_bus: Indices,
-    ignored: Mask,
-    pickup: Array,
-    demand: Array,
-    generation: Array,
-) -> Array:
-    total = np.zeros((len(pickup), buses))
+    load_bus: Indices, unit_bus: Indices, ignores_p: Mask, ignores_q: Mask, load_kw: Array,
+    load_kvar: Array, level: Array | None, pickup: Array, p_kw: Array, q_kvar: Array, kw: Array,
+    kvar: Array,
+) -> None:  # fmt: skip
     for row in range(len(pickup)):
         for load, bus in enumerate(load_bus):
-            total[row, bus] += pickup[row, load] * demand[load]
+            part = pickup[row, load]
+            if level is not None:
+                part *= level[row % len(level), load]
+            kw[row, bus] += part * load_kw[load]
+            kvar[row, bus] += part * load_kvar[load]
         for unit, bus in enumerate(unit_bus):
-            if not ignored[unit]:
-                total[row, bus] -= generation[row, unit]
-    return total
+            kw[row, bus] -= 0.0 if ignores_p[unit] else p_kw[row, unit]
+            kvar[row, bus] -= 0.0 if ignores_q[unit] else q_kvar[row, unit]
+
+
+@compiled()
+def _take_by_bus(
+    load_bus: Indices, unit_bus: Indices, ignores_p: Mask, ignores_q: Mask, load_kw: Array,
+    load_kvar: Array, by_kw: Array, by_kvar: Array, by_pickup: Array, by_p: Array, by_q: Array,
+) -> None:  # fmt: skip
+    for row in range(len(by_kw)):
+        kw, kvar = load_kw[row % len(load_kw)], load_kvar[row % len(load_kw)]
+        for load, bus in enumerate(load_bus):
+            by_pickup[row, load] = by_kw[row, bus] * kw[load] + by_kvar[row, bus] * kvar[load]
+        for unit, bus in enumerate(unit_bus):
+            by_p[row, unit] = 0.0 if ignores_p[unit] else -by_kw[row, bus]
+            by_q[row, unit] = 0.0 if ignores_q[unit] else -by_kvar[row, bus]

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from envs.arrays import Array
+from envs.compiling import compiled, dot
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Controller, Decision, Observation
 from solvers.policies.decoder import MARGIN, decoder_for
@@ -16,10 +18,16 @@ def controller(policy: Policy, plant: Plant) -> Controller:
         first = FirstDecoder(plant)
         return lambda seen: Decision(first(seen, policy.forward(first.features(seen))))
     decoder = decoder_for(plant, policy.options["margin"])
+    features = decoder.features
+    weights, biases = (
+        tuple(np.array(each, float, order="C") for each in field)
+        for field in zip(*policy.layers, strict=True)
+    )
 
     def decide(observation: Observation) -> Decision:
-        readings = decoder.features.read(observation)
-        action = policy.forward(decoder.features.tape(readings, observation.step))
+        readings = features.read(observation)
+        inputs = features.tape(readings, observation.step)
+        action = _forward(weights, biases, inputs) if len(inputs) == 1 else policy.forward(inputs)
         return Decision(decoder.decode(observation, readings, action).command)
 
     return decide
@@ -33,3 +41,15 @@ def untrained(plant: Plant) -> Controller:
         return Decision(decoder(observation, np.zeros((len(observation.online), decoder.size))))
 
     return decide
+
+
+@compiled()
+def _forward(weights: tuple[Array, ...], biases: tuple[Array, ...], values: Array) -> Array:
+    """`Policy.forward` for one scenario, where numpy's calls take longer than the arithmetic."""
+    for layer in range(len(weights)):
+        weight, bias, inputs = weights[layer], biases[layer], values[0]
+        values = np.empty((1, len(bias)))
+        for i in range(len(bias)):
+            total = dot(weight[i], inputs) + bias[i]
+            values[0, i] = total if layer == len(weights) - 1 else 1 - 2 / (np.exp(2 * total) + 1)
+    return values

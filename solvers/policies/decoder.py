@@ -29,24 +29,6 @@ PATIENT_ROUNDS = 10  # after these, each round aims further inside the limits, s
 # renewables, and reactive power.
 LOAD_GAIN, RENEWABLE_GAIN, REACTIVE_GAIN = 0.4, 2.0, 2.0
 WIDEST_PRIORITIES = 200  # a higher ratio between two loads' counts as this
-BACK_OFF = 0.6  # the part of its power that a command keeps after a flow without a solution
-
-
-class Limits(NamedTuple):
-    """The linear limits of each scenario; see `prices`."""
-
-    slopes: Array  # (scenarios, slots, set-points)
-    bounds: Array
-    prices: Array
-    counts: Indices
-
-
-class Scales(NamedTuple):
-    """Figures by set-point that depend on the demand: one row for all scenarios, or one each."""
-
-    balance: Array  # its slopes
-    size: Array  # in kVA
-    gain: Array  # see `prices`
 
 
 class Decoded(NamedTuple):
@@ -56,8 +38,9 @@ class Decoded(NamedTuple):
     inputs: Array  # the readings and the action, end to end
     on: Array  # by set that starts and stops
     wishes: Array
-    responses: Array  # see `prices.settle`
-    limits: Limits
+    responses: Array  # these three are `prices.settle`'s
+    slopes: Array  # (scenarios, slots, set-points)
+    prices: Array
 
 
 class Decoder:
@@ -84,14 +67,9 @@ class Decoder:
         ones, self.set_points = np.ones(len(units)), len(loads) + 2 * len(units)
         balance, size = [loads.peak[0], -ones, 0 * ones], [np.hypot(*loads.peak), ones, ones]
         self._per_level = np.array([np.concatenate(parts) for parts in (balance, size, gains)])
-        self._own_scales = [self._scales(level[None]) for level in loads.levels]
+        self._own_levels = list(loads.levels[:, None].copy())
         families = plant.margins.families
         self._family_ends = np.flatnonzero(np.append(families[1:] != families[:-1], True)) + 1
-
-    def _scales(self, level: Array) -> Scales:
-        scales = np.empty((3, len(level), self.set_points))
-        _fill_scales(scales, np.ascontiguousarray(level), self._per_level, 1e-9 * self.scale_kw)
-        return Scales(*scales)
 
     def __call__(self, observation: Observation, action: Array, /) -> Command:
         """Decode actions of shape (scenarios, size)."""
@@ -100,71 +78,59 @@ class Decoder:
     def decode(self, observation: Observation, readings: Array, action: Array) -> Decoded:
         """Return the command with all that led to it, given the observation's `readings`."""
         plant, count, step, level = self.plant, len(action), observation.step, observation.demand
-        balance, size, gain = self._own_scales[step] if level is None else self._scales(level)
-        inputs, rows = np.concatenate([readings, action], 1), np.arange(count)
+        inputs, rows = np.concatenate((readings, action), 1), np.arange(count)
         wishes, running = self.wishes.tape(inputs, step), observation.online
         on, droop = wishes[:, : self.wishes.sets], plant.feeder.droop.units
         if self.wishes.sets:
             wishes, running = wishes[:, self.wishes.sets :].copy(), running.copy()
             running[:, self._sets] = on > 0
-            rows = rows[running[:, droop].any(axis=1)]  # with no grid, every set-point is zero
-        slots = (count, tangents.SLOTS)
-        slopes, bounds = np.empty((*slots, self.set_points)), np.zeros(slots)
-        limits = Limits(slopes, bounds, np.zeros(slots), np.array([1] * count))
-        slopes[:, 0] = balance
-        sources, responses = np.zeros(slots, np.int64), np.zeros((count, 3, self.set_points))
-        x, given = responses[:, prices.SET_POINTS], (wishes, gain, tuple(limits), responses)
+            rows = rows[running.take(droop, 1).any(1)]  # with no grid, every set-point is zero
+        n, slots = self.set_points, (count, tangents.SLOTS)
+        size, gain, responses = np.empty((count, n)), np.empty((count, n)), np.zeros((count, 3, n))
+        limits = np.empty((*slots, n)), np.zeros(slots), np.zeros(slots), np.empty(count, int)
+        levels = self._own_levels[step] if level is None else level
+        _begin(levels, self._per_level, 1e-9 * self.scale_kw, size, gain, limits[0], limits[3])
+        x, sources = responses[:, prices.SET_POINTS], np.zeros(slots, int)
         command = Command(x[:, : self._p.start], x[:, self._p], x[:, self._q])  # these are views
-        forming = running.take(droop, axis=1)
+        forming, unsettled = running.take(droop, 1), np.empty(count, bool)
 
         for number in range(MAX_ROUNDS if len(rows) else 0):
-            prices.settle(*given, rows, self.scale_kw)
+            prices.settle(wishes, gain, limits, responses, rows, self.scale_kw)
             whole = len(rows) == count
             some = command if whole else take(command, rows)
             demand = net_demand(plant.feeder, step, some, level if whole else _rows(level, rows))
             flow = plant.power_flow.solve(demand, forming if whole else forming[rows])
-            unsettled = _learn_losses(
-                demand.kw, flow.droop_kw, flow.sweeps, responses, slopes, bounds, wishes, rows,
-                self._q.start, self.features.margin_kw,
+            _learn_losses(
+                demand.kw, flow.droop_kw, flow.sweeps, responses, limits[0], limits[1], wishes,
+                rows, self._q.start, self.features.margin_kw, unsettled,
             )  # fmt: skip
-            excess = plant.margins.network_excess(flow) + self.margin
+            excess = plant.margins.network_excess(flow, self.margin)
             chosen = tangents.review(
                 excess, flow.sweeps, self._family_ends, number < PATIENT_ROUNDS, sources,
-                limits.prices, limits.counts, rows,
+                limits[2], limits[3], rows,
             )  # fmt: skip
             if len(chosen):
-                excess += tangents.PRECISION * max(number - PATIENT_ROUNDS, 0) ** 2
-                self._take_tangents(
-                    observation, running, size, flow, excess, x, limits, rows, chosen
-                )
-                unsettled[chosen[:, 0]] = True
-            rows = rows[unsettled]
-            if not len(rows):
+                if number > PATIENT_ROUNDS:
+                    excess += tangents.PRECISION * (number - PATIENT_ROUNDS) ** 2
+                slopes = self._slopes(observation, running, flow, rows, chosen)
+                tangents.write(chosen, rows, slopes, excess, x, size, self.scale_kw, *limits[:2])
+            if not (left := _keep_unsettled(rows, unsettled, chosen)):
                 break
-        return Decoded(command, inputs, on, wishes, responses, limits)
+            rows = rows[:left]
+        return Decoded(command, inputs, on, wishes, responses, limits[0], limits[2])
 
-    def _take_tangents(
-        self, observation: Observation, running: Mask, size: Array, flow: Flow, excess: Array,
-        x: Array, limits: Limits, rows: Indices, chosen: Indices,
-    ) -> None:  # fmt: skip
-        """Write the chosen tangents, scaled so that their steepest slope is 1 per kVA."""
-        place, slot, limit = chosen.T
-        row, collapse = rows[place], limit == tangents.COLLAPSE
-        limit = np.maximum(limit, 0)
-        step, level, size = observation.step, _rows(observation.demand, row), size[row % len(size)]
-        by_command = self.plant.slopes(step, take(flow, place), running[row], limit, level)
-        slopes = np.concatenate(by_command, axis=1)
-        beyond = excess[place, limit]
-        if collapse.any():
-            slopes[collapse] = np.sign(x[row[collapse]]) * size[collapse]
-            beyond[collapse] = (1 - BACK_OFF) * (np.abs(x[row]) * size).sum(axis=1)[collapse]
-        steepest = np.maximum((np.abs(slopes) / size).max(axis=1), 1e-3 / self.scale_kw)
-        limits.slopes[row, slot] = slopes / steepest[:, None]
-        limits.bounds[row, slot] = ((slopes * x[row]).sum(axis=1) - beyond) / steepest
+    def _slopes(
+        self, observation: Observation, running: Mask, flow: Flow, rows: Indices, chosen: Indices
+    ) -> Array:
+        """Return the gradient by the set-points of each limit that `tangents.review` chose."""
+        place, limit = chosen[:, 0], np.maximum(chosen[:, 2], 0)
+        flow, rows = Flow._make([field.take(place, 0) for field in flow]), rows.take(place)
+        running, level = running.take(rows, 0), _rows(observation.demand, rows)
+        return np.concatenate(self.plant.slopes(observation.step, flow, running, limit, level), 1)
 
 
 def _rows(level: Array | None, rows: Indices) -> Array | None:
-    return None if level is None else level[rows]
+    return None if level is None else level.take(rows, 0)
 
 
 @lru_cache(maxsize=2)
@@ -174,28 +140,36 @@ def decoder_for(plant: Plant, margin: float) -> Decoder:
 
 
 @compiled()
-def _fill_scales(scales: Array, level: Array, per_level: Array, least_kva: float) -> None:
-    """Write the three fields of `Scales`. A unit's level is 1."""
-    for row in range(len(level)):
-        for i in range(scales.shape[2]):
-            is_load = i < level.shape[1]
-            size = max(level[row, i] * per_level[1, i], least_kva) if is_load else 1.0
-            scales[0, row, i] = per_level[0, i] * (level[row, i] if is_load else 1.0)
-            scales[1, row, i], scales[2, row, i] = size, per_level[2, i] / size
+def _begin(
+    levels: Array, per_level: Array, least_kva: float, size: Array, gain: Array, slopes: Array,
+    counts: Indices,
+) -> None:  # fmt: skip
+    """Write what depends on the demand: each set-point's kVA and gain, and the first limit.
+
+    Args:
+        levels: Of the loads, in one row for all scenarios or in one each. A unit's level is 1.
+    """
+    for row in range(len(counts)):
+        level, counts[row] = levels[row % len(levels)], 1
+        for i in range(size.shape[1]):
+            is_load = i < len(level)
+            kva = max(level[i] * per_level[1, i], least_kva) if is_load else 1.0
+            slopes[row, 0, i] = per_level[0, i] * (level[i] if is_load else 1.0)
+            size[row, i], gain[row, i] = kva, per_level[2, i] / kva
 
 
 @compiled()
 def _learn_losses(
     demand_kw: Array, droop_kw: Array, sweeps: Indices, responses: Array, slopes: Array,
-    bounds: Array, wishes: Array, rows: Indices, first_q: int, tolerance_kw: float,
-) -> Mask:  # fmt: skip
-    """Put each flow's losses into its balance; return where that changed noticeably.
+    bounds: Array, wishes: Array, rows: Indices, first_q: int, tolerance_kw: float, changed: Mask,
+) -> None:  # fmt: skip
+    """Put each flow's losses into its balance; mark those that `changed` noticeably.
 
     Where not even the losses can be supplied, the units stop giving Q, which causes them.
     """
-    changed, n = np.zeros(len(rows), np.bool_), responses.shape[2]
+    n = responses.shape[2]
     for place, row in enumerate(rows):
-        short_kw = -bounds[row, 0]
+        short_kw, changed[place] = -bounds[row, 0], False
         for i in range(n):
             short_kw += slopes[row, 0, i] * responses[row, prices.SET_POINTS, i]
         for i in range(first_q, n if short_kw > tolerance_kw / 2 else 0):
@@ -204,4 +178,15 @@ def _learn_losses(
         if sweeps[place]:
             before, bounds[row, 0] = bounds[row, 0], demand_kw[place].sum() - droop_kw[place]
             changed[place] |= abs(bounds[row, 0] - before) > tolerance_kw
-    return changed
+
+
+@compiled()
+def _keep_unsettled(rows: Indices, changed: Mask, chosen: Indices) -> int:
+    """Move the rows with new losses or tangents to the front, and return their number."""
+    for number in range(len(chosen)):
+        changed[chosen[number, 0]] = True
+    left = 0
+    for place, row in enumerate(rows):
+        rows[left] = row
+        left += changed[place]
+    return left

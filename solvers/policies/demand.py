@@ -19,38 +19,35 @@ class DemandReader:
         self._peak_kw = by_tier * loads.peak[0]
         self._lasting = np.exp(-rules.step_hours / tiers.ERROR_HOURS * np.arange(rules.steps))
         self._last = [tiers.span_ends(rules.steps - step) for step in range(rules.steps)]
-        self._own = [
-            self._read(step, loads.levels[None, step], loads.levels[None, step:])
-            for step in range(rules.steps)
-        ]
         self.widths = [len(loads), 2, 4 * len(by_tier) * tiers.SPANS]
+        self._own = np.empty((rules.steps, sum(self.widths)))
+        for step, levels in enumerate(loads.levels[:, None]):
+            self._read(step, levels, loads.levels[None, step:], self._own[step : step + 1], 0)
 
-    def __call__(self, observation: Observation) -> Array:
-        """Return one vector per scenario."""
+    def write(self, observation: Observation, readings: Array, start: int) -> None:
+        """Write each scenario's vector into `readings`, from the column `start` on."""
         step, now, forecast = observation.step, observation.demand, observation.demand_forecast
         if now is None or forecast is None:
-            return self._own[step].repeat(len(observation.online), axis=0)
-        return self._read(step, now, forecast)
+            readings[:, start : start + self._own.shape[1]] = self._own[step]
+        else:
+            self._read(step, now, forecast, readings, start)
 
-    def _read(self, step: int, now: Array, forecast: Array) -> Array:
-        loads, count = now.shape[1], len(self._peak_kw)
-        read = np.empty((len(now), loads + 2 + 4 * count * tiers.SPANS))
+    def _read(self, step: int, now: Array, forecast: Array, readings: Array, start: int) -> None:
         given = np.ascontiguousarray(now), np.ascontiguousarray(forecast)
         figures = self._peak_kw, self._lasting, self._last[step], self._tiny_kw, self._mean_kw
-        _fill(read, *given, *figures)
-        return read
+        _fill(readings, start, *given, *figures)
 
 
 @compiled()
 def _fill(
-    read: Array, now: Array, forecast: Array, peak_kw: Array, lasting: Array, last: Indices,
-    tiny_kw: float, mean_kw: float,
+    readings: Array, start: int, now: Array, forecast: Array, peak_kw: Array, lasting: Array,
+    last: Indices, tiny_kw: float, mean_kw: float,
 ) -> None:  # fmt: skip
     """Write `DemandReader`'s vectors. The forecast's present error is expected to fade."""
     (count, loads), steps = peak_kw.shape, forecast.shape[1]
     field, above_kw = count * len(last), np.empty(steps)
     for row in range(len(now)):
-        out = read[row]
+        out = readings[row, start:]
         for load in range(loads):
             out[load] = now[row, load]
         out[loads] = out[loads + 1] = 0.0

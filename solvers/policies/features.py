@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, split_columns, stack
+from envs.arrays import Array, Mask, split_columns, stack
+from envs.compiling import compiled
 from envs.devices.turbine import FAR_KW
 from envs.grid.feeder import Feeder
 from envs.simulation.limits import switching
@@ -81,7 +82,7 @@ class Features:
         widths += [len(feeder.renewables)] * 2 + [len(units), tiers.SPANS, tiers.SPANS]
         widths += [self._ahead[0].shape[1] - 2 * tiers.SPANS, *self._demand.widths]
         self._widths = widths + [int(mt.switched.sum())] * 2
-        self.width = sum(self._widths)
+        self.width, self._flags = sum(self._widths), np.flatnonzero(np.tile(mt.switched, 2))
         clock = _clock(steps)
         self.tape = Tape(self._inputs, self.width, [clock, *self.calendar])
         self.size = self.tape.size
@@ -90,11 +91,13 @@ class Features:
     def read(self, observation: Observation) -> Array:
         """Return the readings as one vector per scenario."""
         step, state, available_kw, forecast_kw, online, *_ = observation
-        ahead = np.add.reduce(forecast_kw, 2) @ self._ahead[step]
-        parts = [*state, available_kw, forecast_kw[:, 0], online, ahead, self._demand(observation)]
-        if (mt := self.feeder.turbines).any_switched:
-            parts += [flags[:, mt.switched] for flags in switching(self.feeder, observation)]
-        return np.concatenate(parts, axis=1)
+        readings, weights = np.empty((len(online), self.width)), self._ahead[step]
+        start = _fill(readings, *state, available_kw, forecast_kw, online, weights)
+        self._demand.write(observation, readings, start)
+        if sets := self._widths[-1]:
+            flags = np.concatenate(switching(self.feeder, observation), axis=1)
+            readings[:, -2 * sets :] = flags.take(self._flags, axis=1)
+        return readings
 
     def __call__(self, observation: Observation) -> Array:
         """Return the network's inputs, scaled to about ±1."""
@@ -233,6 +236,34 @@ class Features:
             1 - seen.online,
         ]
         return np.concatenate(inputs, axis=1)
+
+
+@compiled()
+def _put(row: Array, start: int, values: Array) -> int:
+    for i in range(len(values)):
+        row[start + i] = values[i]
+    return start + len(values)
+
+
+@compiled()
+def _fill(
+    readings: Array, fuel: Array, turbine_kw: Array, energy_kwh: Array, pickup: Array,
+    available_kw: Array, forecast_kw: Array, online: Mask, weights: Array,
+) -> int:  # fmt: skip
+    """Write the fields of `Readings` that come before the demand, and return their width."""
+    end = 0
+    for row, out in enumerate(readings):
+        end = _put(out, _put(out, 0, fuel[row]), turbine_kw[row])
+        end = _put(out, _put(out, end, energy_kwh[row]), pickup[row])
+        end = _put(out, _put(out, end, available_kw[row]), forecast_kw[row, 0])
+        end = _put(out, end, online[row])
+        ahead = out[end : end + weights.shape[1]]
+        ahead.fill(0.0)
+        for step in range(len(weights)):
+            joint_kw = forecast_kw[row, step].sum()
+            for i in range(len(ahead)):
+                ahead[i] += joint_kw * weights[step, i]
+    return end + weights.shape[1]
 
 
 def _forecast_weights(feeder: Feeder, step: int) -> Array:

@@ -105,14 +105,13 @@ def settle(
     """Find the prices of the scenarios in `rows`, starting from those that they have.
 
     Args:
-        gains: One row for all scenarios, or one for each.
         limits: The slopes, bounds and prices, and each scenario's number of limits.
         responses: Filled in, (scenarios, 3, set-points).
     """
     for row in rows:
         slopes, bounds, count = limits[0][row], limits[1][row], limits[3][row]
         prices, response = limits[2][row, :count], responses[row]
-        x, yielding, gain = response[SET_POINTS], response[YIELDING], gains[row % len(gains)]
+        x, yielding, gain = response[SET_POINTS], response[YIELDING], gains[row]
         live, start = np.arange(count), np.empty(count)
         excess, step = np.empty(count), np.empty(count)
         free, signed = np.empty(count, np.bool_), np.empty(count, np.bool_)

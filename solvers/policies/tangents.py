@@ -8,6 +8,7 @@ from envs.compiling import compiled
 SLOTS = 12  # the balance, and this many tangents less one
 OLD, COLLAPSE = -1, -2  # in place of a row of the plant's table
 PRECISION = 1e-3  # a limit is held once its excess is this near to the aim
+BACK_OFF = 0.6  # the part of its power that a command keeps after a flow without a solution
 
 
 @compiled()
@@ -73,3 +74,29 @@ def review(
                 chosen[found, 0], chosen[found, 1], chosen[found, 2] = place, slot, limit
                 found += 1
     return chosen[:found]
+
+
+@compiled(error_model="numpy")
+def write(
+    chosen: Indices, rows: Indices, gradients: Array, excess: Array, set_points: Array,
+    sizes: Array, scale_kw: float, slopes: Array, bounds: Array,
+) -> None:  # fmt: skip
+    """Put `review`'s tangents into their slots, scaled so that the steepest slope is 1 per kVA.
+
+    Args:
+        gradients: Of each one's excess by the set-points.
+        sizes: Of the set-points, in kVA.
+    """
+    for number in range(len(chosen)):
+        place, slot, limit = chosen[number, 0], chosen[number, 1], chosen[number, 2]
+        row, gradient = rows[place], gradients[number]
+        x, size = set_points[row], sizes[row]
+        steepest, here = 1e-3 / scale_kw, 0.0
+        for i in range(len(x)):
+            if limit == COLLAPSE:
+                gradient[i] = np.sign(x[i]) * size[i]
+            steepest, here = max(steepest, abs(gradient[i]) / size[i]), here + gradient[i] * x[i]
+        for i in range(len(x)):
+            slopes[row, slot, i] = gradient[i] / steepest
+        aim = BACK_OFF * here if limit == COLLAPSE else here - excess[place, limit]
+        bounds[row, slot] = aim / steepest

@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from envs.errors import InputError
-from envs.flow.distflow import squared_current
 from envs.grid.feeder_record import feeder_from_record, feeder_to_record, fingerprint
 from envs.simulation.limits import advance
 from envs.simulation.plant import VIOLATION_KINDS, observe
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import Command, Decision, initial_state
 from tests.feeders import make_plant, make_source
+from tests.networks import squared_current
 
 DEMAND_KW = 245.7
 BATTERY = {"bus": 704, "droop": True, "charge_max_kw": 150, "discharge_max_kw": 200}

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from envs.flow.distflow import squared_current
 from envs.simulation.limits import advance
 from envs.simulation.plant import VIOLATION_KINDS, observe
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import Command, Decision, initial_state
 from tests.feeders import BUNDLED, bundled_plant, make_plant, make_source
+from tests.networks import squared_current
 
 # Feeder 36's units: droop turbine, turbine, two batteries, two renewables.
 DEMAND_KW = 245.7

@@ -9,12 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from envs.errors import InputError
-from envs.flow.distflow import squared_current
 from envs.readers import read_network
 from envs.readers.networks.matlab import MAX_DEPTH, Script
 from envs.readers.networks.matpower import INDEX_FUNCTIONS
 from tests.feeders import feeder_on
-from tests.networks import MATPOWER, assert_same_network, base_flow, voltages
+from tests.networks import MATPOWER, assert_same_network, base_flow, squared_current, voltages
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 RADIAL = {  # buses on the largest island

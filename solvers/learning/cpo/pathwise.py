@@ -130,7 +130,7 @@ class Simulator:
         first = record.decoded[0].inputs[:, : features.state_size]
         state = torch.from_numpy(first).requires_grad_()
         scores, set_points, layers = [], [], []
-        for step, (_, inputs, on, wishes, responses, limits) in enumerate(record.decoded):
+        for step, (_, inputs, on, wishes, *settled) in enumerate(record.decoded):
             weather = torch.from_numpy(inputs[:, features.state_size : features.width])
             readings = torch.cat([state, weather], 1)
             seen = traced(features.tape, readings, step, record.features[step])
@@ -138,10 +138,7 @@ class Simulator:
             action = layers[-1][1][-1] + noise[step]
             known = np.concatenate([on, wishes], axis=1)
             wished = traced(decoder.wishes.tape, torch.cat([readings, action], 1), step, known)
-            pull_back = partial(
-                prices.pull_back, wishes, responses, limits.slopes, limits.prices, balance[step],
-                decoder.scale_kw,
-            )  # fmt: skip
+            pull_back = partial(prices.pull_back, wishes, *settled, balance[step], decoder.scale_kw)
             set_points.append(
                 recorded(wished[:, sets:] if sets else wished, applied[step], pull_back)
             )
