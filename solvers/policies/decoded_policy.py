@@ -19,6 +19,8 @@ def controller(policy: Policy, plant: Plant) -> Controller:
         return lambda seen: Decision(first(seen, policy.forward(first.features(seen))))
     decoder = decoder_for(plant, policy.options["margin"])
     features = decoder.features
+    if policy.forward(np.zeros((1, features.size))).size != decoder.size:  # no kernel checks sizes
+        raise ValueError("the policy's network does not fit this feeder")
     weights, biases = (
         tuple(np.array(each, float, order="C") for each in field)
         for field in zip(*policy.layers, strict=True)

@@ -88,11 +88,12 @@ class Decoder:
         n, slots = self.set_points, (count, tangents.SLOTS)
         size, gain, responses = np.empty((count, n)), np.empty((count, n)), np.zeros((count, 3, n))
         limits = np.empty((*slots, n)), np.zeros(slots), np.zeros(slots), np.empty(count, int)
+        slopes, bounds, priced, counts = limits
         levels = self._own_levels[step] if level is None else level
-        _begin(levels, self._per_level, 1e-9 * self.scale_kw, size, gain, limits[0], limits[3])
+        _begin(levels, self._per_level, 1e-9 * self.scale_kw, size, gain, slopes, counts)
         x, sources = responses[:, prices.SET_POINTS], np.zeros(slots, int)
         command = Command(x[:, : self._p.start], x[:, self._p], x[:, self._q])  # these are views
-        forming, unsettled = running.take(droop, 1), np.empty(count, bool)
+        forming = running.take(droop, 1)
 
         for number in range(MAX_ROUNDS if len(rows) else 0):
             prices.settle(wishes, gain, limits, responses, rows, self.scale_kw)
@@ -100,24 +101,24 @@ class Decoder:
             some = command if whole else take(command, rows)
             demand = net_demand(plant.feeder, step, some, level if whole else _rows(level, rows))
             flow = plant.power_flow.solve(demand, forming if whole else forming[rows])
-            _learn_losses(
-                demand.kw, flow.droop_kw, flow.sweeps, responses, limits[0], limits[1], wishes,
-                rows, self._q.start, self.features.margin_kw, unsettled,
-            )  # fmt: skip
             excess = plant.margins.network_excess(flow, self.margin)
             chosen = tangents.review(
                 excess, flow.sweeps, self._family_ends, number < PATIENT_ROUNDS, sources,
-                limits[2], limits[3], rows,
+                priced, counts, rows,
             )  # fmt: skip
             if len(chosen):
                 if number > PATIENT_ROUNDS:
                     excess += tangents.PRECISION * (number - PATIENT_ROUNDS) ** 2
-                slopes = self._slopes(observation, running, flow, rows, chosen)
-                tangents.write(chosen, rows, slopes, excess, x, size, self.scale_kw, *limits[:2])
-            if not (left := _keep_unsettled(rows, unsettled, chosen)):
+                found = self._slopes(observation, running, flow, rows, chosen)
+                tangents.write(chosen, rows, found, excess, x, size, self.scale_kw, slopes, bounds)
+            left = _learn_losses(
+                demand.kw, flow.droop_kw, flow.sweeps, responses, slopes, bounds, wishes, chosen,
+                rows, self._q.start, self.features.margin_kw,
+            )  # fmt: skip
+            if not left:
                 break
             rows = rows[:left]
-        return Decoded(command, inputs, on, wishes, responses, limits[0], limits[2])
+        return Decoded(command, inputs, on, wishes, responses, slopes, priced)
 
     def _slopes(
         self, observation: Observation, running: Mask, flow: Flow, rows: Indices, chosen: Indices
@@ -161,15 +162,18 @@ def _begin(
 @compiled()
 def _learn_losses(
     demand_kw: Array, droop_kw: Array, sweeps: Indices, responses: Array, slopes: Array,
-    bounds: Array, wishes: Array, rows: Indices, first_q: int, tolerance_kw: float, changed: Mask,
-) -> None:  # fmt: skip
-    """Put each flow's losses into its balance; mark those that `changed` noticeably.
+    bounds: Array, wishes: Array, chosen: Indices, rows: Indices, first_q: int, tolerance_kw: float,
+) -> int:  # fmt: skip
+    """Put each flow's losses into its balance, and return how many scenarios need another round.
 
+    Those move to the front of `rows`: their losses changed noticeably, or they have a new tangent.
     Where not even the losses can be supplied, the units stop giving Q, which causes them.
     """
-    n = responses.shape[2]
+    changed, n, left = np.zeros(len(rows), np.bool_), responses.shape[2], 0
+    for number in range(len(chosen)):
+        changed[chosen[number, 0]] = True
     for place, row in enumerate(rows):
-        short_kw, changed[place] = -bounds[row, 0], False
+        short_kw = -bounds[row, 0]
         for i in range(n):
             short_kw += slopes[row, 0, i] * responses[row, prices.SET_POINTS, i]
         for i in range(first_q, n if short_kw > tolerance_kw / 2 else 0):
@@ -178,15 +182,6 @@ def _learn_losses(
         if sweeps[place]:
             before, bounds[row, 0] = bounds[row, 0], demand_kw[place].sum() - droop_kw[place]
             changed[place] |= abs(bounds[row, 0] - before) > tolerance_kw
-
-
-@compiled()
-def _keep_unsettled(rows: Indices, changed: Mask, chosen: Indices) -> int:
-    """Move the rows with new losses or tangents to the front, and return their number."""
-    for number in range(len(chosen)):
-        changed[chosen[number, 0]] = True
-    left = 0
-    for place, row in enumerate(rows):
         rows[left] = row
         left += changed[place]
     return left

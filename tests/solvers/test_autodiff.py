@@ -41,6 +41,15 @@ def test_reductions_pass_the_gradient_to_the_entry_that_won():
     assert tape.pull_back(x, 0, np.array([[1.0, 10, 100, 1000, 7]])).tolist() == [[110, 1, 1000]]
 
 
+def test_a_repeated_operation_passes_the_gradient_of_every_use():
+    def repeat(x, _):
+        return np.concatenate([x * x, x * x + x * x], axis=1)
+
+    tape, x = Tape(repeat, 1, [TABLE]), np.array([[3.0]])
+    assert tape(x, 0).tolist() == [[9, 18]]
+    assert tape.pull_back(x, 0, np.array([[1.0, 10]])).tolist() == [[6 + 120]]
+
+
 @pytest.mark.parametrize(
     "function", [lambda x: np.where(x > 0, x, 0), np.sin, lambda x: np.add(x, 1, out=x)]
 )

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
+from envs.arrays import take
 from envs.simulation.plant import local_plant, observe
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import Decision, initial_state
@@ -13,6 +15,7 @@ from solvers.policies import tiers
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.decoder import MARGIN, Decoder, decoder_for
 from solvers.policies.features import Features
+from solvers.policies.policy import Layer, Policy
 from tests.feeders import BUNDLED, awkward_plant, bundled_plant, make_plant, make_source
 from tests.microgrids import microgrid
 from tests.solvers.small_feeders import two_bus_plant
@@ -48,6 +51,30 @@ def test_generated_microgrids_are_run_within_their_limits(seed):
     plant, source = microgrid(seed)
     for scale in (0, 0.2):
         assert not wild_day(plant, source.draw("train", 16, 0), 0, scale).outcomes.violations.any()
+
+
+def any_policy(plant, inputs=0, outputs=0):
+    decoder, rng = decoder_for(plant, MARGIN), np.random.default_rng(0)
+    sizes = [decoder.features.size + inputs, 7, 5, decoder.size + outputs]
+    layers = [Layer(rng.normal(0, 0.1, (m, n)), rng.normal(0, 0.1, m)) for n, m in pairwise(sizes)]
+    return Policy("cpo", plant.feeder, tuple(layers), {"margin": MARGIN})
+
+
+@pytest.mark.parametrize("seed", [1, 100, 104])
+def test_a_scenario_alone_is_decided_as_in_a_batch(seed):
+    plant, source = microgrid(seed)
+    days, decide = source.draw("train", 3, 0), any_policy(plant).controller(plant)
+    together = rollout(plant, decide, days).requested
+    alone = rollout(plant, decide, take(days, [2])).requested
+    for ours, theirs in zip(alone, together, strict=True):
+        np.testing.assert_allclose(ours[:, 0], theirs[:, 2], atol=1e-6)
+
+
+@pytest.mark.parametrize("misfit", [{"inputs": 1}, {"inputs": -1}, {"outputs": -1}])
+def test_a_network_of_another_size_is_refused(misfit):
+    plant = bundled_plant("36")
+    with pytest.raises(ValueError, match=r"mismatch|does not fit"):
+        any_policy(plant, **misfit).controller(plant)
 
 
 def test_a_binding_limit_is_used_up_to_its_margin():
