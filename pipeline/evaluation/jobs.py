@@ -56,8 +56,10 @@ def filtered_if(safety_filter: bool, controller: Controller, plant: Plant) -> Co
 
 
 def warm_up(controller: Controller, plant: Plant, scenarios: Scenarios) -> None:
-    """Take one decision, so that loading and compiling do not count as decision time."""
-    controller(observe(plant.feeder, take(scenarios, [0]), 0, initial_state(plant.feeder, 1)))
+    """Decide once alone and once in a batch, so that compiling does not count as decision time."""
+    for count in {1, min(2, scenarios.size)}:
+        some = take(scenarios, slice(count))
+        controller(observe(plant.feeder, some, 0, initial_state(plant.feeder, count)))
 
 
 def baseline_jobs(
