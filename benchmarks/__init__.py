@@ -1,1 +1,1 @@
-"""Speed and memory, as ratios measured in one run. Each module offers `measure()`."""
+"""Speed and memory as ratios measured in one run (`timed/`), and scores on other microgrids."""

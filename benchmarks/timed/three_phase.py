@@ -36,6 +36,7 @@ def measure() -> dict[str, float]:
     figures = {}
     for name, feeder in feeders.items():
         solve, adjoint, figures[f"{name}_sweeps"] = _islanded(feeder)
+        adjoint()  # so that compiling it is not counted as memory
         clocks |= {name: partial(_warm, solve), f"{name}_adjoint": partial(_warm, adjoint)}
         figures[f"{name}_bytes_per_node"] = _peak_bytes(feeder) / _nodes(feeder)
 

@@ -20,9 +20,8 @@ kernel = compiled(error_model="numpy")  # no fast-math: NaNs mark divergence
 # For what allocates nothing. Counting references to its arguments would take as long as its work.
 step = compiled(error_model="numpy", _nrt=False)
 
-PASSIVE_DEGREE = (
-    11  # a three-phase bus that joins three others; beyond that, fill outweighs the gain
-)
+# That of a three-phase bus which joins three others. Beyond it, fill outweighs the gain.
+PASSIVE_DEGREE = 11
 
 
 class Factor(NamedTuple):

@@ -6,6 +6,10 @@ behind an admittance y. The island's unknowns are each E and the mismatch that t
 Its residuals are each unit's P and voltage errors, and their mean angle. Each sweep corrects the
 unknowns by a fixed inverse Jacobian, the gain, before the voltages leave the ports.
 
+I depends on conj(U), so the errors shrink by rates that come in pairs, ±r. After a few sweeps have
+shown r, the new U is moved by 1 / (1 ∓ a) of its change in turn, where a is just below r. Two such
+sweeps scale an error by about r² - a² in place of r², which saves a sweep or two.
+
 A scenario's currents and unknowns freeze in the sweep where it converges, so its result does not
 depend on the rest of its batch.
 """
@@ -32,6 +36,7 @@ from envs.flow.phases.elimination import carry_currents, carry_voltages, kernel,
 
 MAX_SWEEPS = 100
 PATIENCE, SETTLING = 10, 0.1**2  # after so many sweeps, a larger squared error means divergence
+RATE_SWEEP, MOST_RATE = 3, 0.3  # where r is read off, and the largest a that is safe to use
 SHARE, ONLINE = range(2)  # of a unit's entry in the work array `roles`
 
 
@@ -86,14 +91,10 @@ def clear(w: Array, first: int) -> None:
 def inject(pairs: Indices, current: Array, w: Array) -> None:
     """Add to the nodes the currents that the pairs draw. The last row, the ground's, stays."""
     for pair in range(len(pairs)):
-        _draw(w, pairs[pair, 0], pairs[pair, 1], load(current, pair))
-
-
-@step
-def _draw(w: Array, a: int, b: int, current: Any) -> None:
-    store(w, a, load(w, a) - current)
-    if b != len(w) - 1:
-        store(w, b, load(w, b) + current)
+        a, b, drawn = pairs[pair, 0], pairs[pair, 1], load(current, pair)
+        store(w, a, load(w, a) - drawn)
+        if b != len(w) - 1:
+            store(w, b, load(w, b) + drawn)
 
 
 @step
@@ -182,6 +183,22 @@ def _residuals(
 
 
 @step
+def _move(pairs: Indices, w: Array, beyond: Any, across: Array) -> Any:
+    """Move each U to its new value and `beyond` times its change further.
+
+    Returns:
+        The largest squared change.
+    """
+    largest = join(0, 0).real
+    for pair in range(len(pairs)):
+        u = load(w, pairs[pair, 0]) - load(w, pairs[pair, 1])
+        change = u - load(across, pair)
+        largest = larger(largest, squared(change))
+        store(across, pair, u + change * beyond)
+    return largest
+
+
+@step
 def _review(error: Array, sweep: int, tolerance: float, state: Array) -> bool:
     """Stop the lanes that have converged or diverged, and say whether any still runs.
 
@@ -253,16 +270,16 @@ def solve(
             store(emf, unit, join(1.0, 0.0))
         store(emf, formers, join(0.0, 0.0))
         store(state, 0, join(1.0, 0.0))
+        rate = join(0, 0).real  # ±a
 
         for sweep in range(1, MAX_SWEEPS + 1):
             running = get(state, 0, 0)
-            clear(w, passive)
             for pair in range(len(pairs)):
                 u = load(across, pair)
                 drawn = conj(load(power, pair)) * u * (1 / squared(u))
-                drawn = where(running, drawn, load(current, pair))
-                store(current, pair, drawn)
-                _draw(w, pairs[pair, 0], pairs[pair, 1], drawn)
+                store(current, pair, where(running, drawn, load(current, pair)))
+            clear(w, passive)
+            inject(pairs, current, w)  # in a loop of its own, so that it waits for no division
             carry_currents(columns, w, passive, inner)
             for port in range(ports):
                 store(arriving, port, load(w, inner + port) + source[port])
@@ -277,11 +294,11 @@ def solve(
             unsettled = _residuals(units, roles, emf, wanted, read, residual)
             carry_voltages(columns, inverse_pivots, w, passive, inner)
 
-            change = join(0, 0).real
-            for pair in range(len(pairs)):
-                u = load(w, pairs[pair, 0]) - load(w, pairs[pair, 1])
-                change = larger(change, squared(u - load(across, pair)))
-                store(across, pair, u)
+            change = _move(pairs, w, rate / (1 - rate), across)
+            if sweep == RATE_SWEEP:
+                rate = root(0.7 * change / get(error, 0, 0))
+                rate = where(MOST_RATE - rate, rate, 0.0)
+            rate = 0 - rate
             put(error, 0, 0, change + unsettled)
             if not _review(error, sweep, tolerance, state):
                 break
@@ -290,8 +307,8 @@ def solve(
         scatter(sweeps, first, 0, solved)
         scatter(droop_kw, first, 0, where(solved, get(emf, formers, 0), 0.0))
         for pair in range(len(pairs)):
-            magnitude = root(squared(load(across, pair))) * per_span[pair]
-            scatter(voltage_pu, first, pair, where(solved, magnitude, 0.0))
+            u = load(w, pairs[pair, 0]) - load(w, pairs[pair, 1])
+            scatter(voltage_pu, first, pair, where(solved, root(squared(u)) * per_span[pair], 0.0))
         for unit in range(formers):
             scatter(droop_kvar, first, unit, where(solved, get(read, 5 * unit + 3, 1), 0.0))
             for phase in range(3):
