@@ -9,7 +9,9 @@ from opendssdirect import dss
 
 from envs.grid.feeder_settings import FeederSettings
 from envs.readers.feeder_builder import build_feeder
+from envs.simulation.plant import local_plant
 from envs.simulation.signals import Command
+from tests.feeders import make_source
 
 SHARED = Path(__file__).parents[2] / "shared" / "opendss"
 VILLAGE = Path(__file__).parent / "envs" / "village.dss"
@@ -74,3 +76,12 @@ def engine_at_constant_power(path):
     engine("set maxiterations=500 maxcontroliter=100\nsolve\nset controlmode=off tolerance=1e-10")
     engine("batchedit load..* model=1 vminpu=0 vlowpu=0 vmaxpu=9")
     return engine
+
+
+@cache
+def village():
+    """Its units could carry all the load, if that were balanced."""
+    values = island_values("village", 900) | {"unbalance_max": 0.012, "priorities": {"clinic": 3}}
+    values["turbines"][0]["q_max_kvar"], values["storage"][0]["q_max_kvar"] = 200, 120
+    plant = local_plant(build(values))
+    return plant, make_source(plant).draw("validation", 2, 0)

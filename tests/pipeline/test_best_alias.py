@@ -23,12 +23,12 @@ from solvers.bound import bounds
 from solvers.policies.policy import CARD, Layer, load_policy, policy_files
 from tests import commands
 from tests.feeders import make_source
-from tests.stored import V1, unpack_v1_folder
+from tests.stored import FEEDER_36, V1, unpack_v1_folder
 
 BEST, UNSAFE, IDLE = (load_policy(V1 / "policies" / name) for name in ("cpo", "bfl", "cpo_paper"))
 # Safe too, and about two points behind.
 GOOD = replace(BEST, layers=(*BEST.layers[:-1], Layer(*(0.3 * part for part in BEST.layers[-1]))))
-SHORT = load_policy(V1.parents[1] / "policies/v1")  # another version of the same feeder
+SHORT = load_policy(FEEDER_36)  # another version of the same feeder
 SAFE = ValidationResult(1, 0, 0)
 
 

@@ -13,6 +13,7 @@ from pipeline.config.search import Search, trial_config
 from pipeline.config.sweep_config import SweepConfig
 from pipeline.config.yaml_file import read_yaml
 from tests.commands import ROOT, run
+from tests.stored import FEEDER_36
 
 GROUPS = ("feeder", "scenario", "algo", "sweep", "cluster", "tracking", "experiment")
 
@@ -180,7 +181,7 @@ def test_a_mistake_ends_a_command_with_one_line_and_leaves_nothing(tmp_path):
         tmp_path, "sweep", "cluster.workers=99", "cluster.cpus=2", code=2
     )
     assert "no such file" in run(tmp_path, "pull", code=2)
-    wrong = run(tmp_path, "evaluate", f"policy={ROOT}/tests/policies/v1", "+feeder=33", code=2)
+    wrong = run(tmp_path, "evaluate", f"policy={FEEDER_36}", "+feeder=33", code=2)
     assert "for feeder 36, not 33" in wrong
     assert all(path.name.startswith("output-") for path in tmp_path.iterdir())
 

@@ -18,7 +18,8 @@ from pipeline.mlflow_model import POLICY_FOLDER, save_model
 from solvers.policies.policy import load_policy
 from solvers.runtime import Runtime, UnusualInputWarning
 from tests.feeders import bundled_plant
-from tests.solvers.random_policy import random_policy
+from tests.solvers.random_controllers import random_policy
+from tests.stored import FEEDER_36
 
 ROOT = Path(__file__).parents[2]
 ODD_NAMES = ('Wind "Süd" 1.a', "step")
@@ -26,7 +27,7 @@ ODD_NAMES = ('Wind "Süd" 1.a', "step")
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    policy = load_policy(ROOT / "tests" / "policies" / "v1")
+    policy = load_policy(FEEDER_36)
     renewables = replace(policy.feeder.renewables, names=ODD_NAMES)
     folder = tmp_path_factory.mktemp("mlflow") / "model"
     save_model(replace(policy, feeder=replace(policy.feeder, renewables=renewables)), folder)

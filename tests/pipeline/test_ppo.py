@@ -19,9 +19,10 @@ from pipeline.ppo.settings import PpoSettings
 from solvers.learning.learner import Training
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.policy import Layer, load_policy
+from tests.circuits import village
 from tests.feeders import CONF, bundled_plant, make_source
 from tests.solvers.small_feeders import cliff_plant
-from tests.solvers.test_three_phase import village
+from tests.stored import V1
 
 MANUAL = Path(__file__).parents[2] / "docs" / "gymnasium.md"
 
@@ -79,7 +80,7 @@ def test_a_warm_start_explores_around_the_stored_policy_unscaled_and_unclipped()
 
 
 def test_a_version_1_policy_is_a_warm_start():
-    old = load_policy(Path(__file__).parents[1] / "stored/v1/policies/ppo")
+    old = load_policy(V1 / "policies/ppo")
     learner = make_learner(local_plant(old.feeder), start=old)
     plant = learner.training.plant
     before = validation_score(learner, old.controller(plant))

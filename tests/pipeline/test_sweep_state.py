@@ -1,6 +1,5 @@
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,7 +22,7 @@ from pipeline.training.validation import ValidationResult, Validator
 from solvers.baselines.catalogue import BaselineSettings
 from solvers.baselines.forecast import fit_hedge
 from tests.feeders import bundled_plant, make_plant, make_source
-from tests.stored import V2, unpack_v1_folder, v1_arguments
+from tests.stored import V1, V2, unpack_v1_folder, v1_arguments
 
 
 def resumed(folder, *arguments):
@@ -103,7 +102,7 @@ def test_a_version_1_checkpoint_of_the_first_decoder_is_trained_anew(stored, alg
 
 
 def test_a_sweep_of_the_first_commit_with_storage_still_opens(tmp_path):
-    shutil.copytree(Path(__file__).parents[1] / "storage/v1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(V1 / "storage", tmp_path, dirs_exist_ok=True)
     arguments = "feeder=36 feeder.steps=6 sweep=smoke sweep.test_episodes=2 name=a"
     arguments += " algo.episodes=8 algo.iterations=200 algo.report_every=10 algo.hidden=[4]"
     sweep_state, record, _ = trial_of(tmp_path, *arguments.split())
@@ -113,7 +112,7 @@ def test_a_sweep_of_the_first_commit_with_storage_still_opens(tmp_path):
 
 
 def test_a_version_2_sweep_goes_on_from_its_checkpoint(tmp_path):
-    shutil.copytree(V2, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(V2 / "storage", tmp_path, dirs_exist_ok=True)
     sweep_state, record, trial = trial_of(tmp_path, "name=a", "sweep=smoke")
     assert (sweep_state.why_anew(record, "cpo_paper"), trial.iteration) == ("", 2)
     trial.advance()
@@ -121,7 +120,7 @@ def test_a_version_2_sweep_goes_on_from_its_checkpoint(tmp_path):
 
 
 def test_a_version_2_checkpoint_of_cpo_goes_on_as_its_own_release_did(tmp_path):
-    shutil.copytree(V2, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(V2 / "storage", tmp_path, dirs_exist_ok=True)
     sweep_state, record, trial = trial_of(tmp_path, "name=cpo")
     assert (sweep_state.why_anew(record, "cpo"), trial.iteration) == ("", 6)
     trial.advance()
@@ -131,7 +130,7 @@ def test_a_version_2_checkpoint_of_cpo_goes_on_as_its_own_release_did(tmp_path):
 
 @pytest.mark.parametrize("damage", ["emptied", "cut", "one bit"])
 def test_a_damaged_checkpoint_restarts_its_trial(tmp_path, damage):
-    shutil.copytree(V2, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(V2 / "storage", tmp_path, dirs_exist_ok=True)
     path = tmp_path / "sweeps/a/checkpoints/00000.safetensors"
     whole = bytearray(path.read_bytes())
     whole[len(whole) // 2] ^= damage == "one bit"

@@ -86,7 +86,7 @@ def test_todays_teacher_makes_the_stored_shard_of_this_format_version():
     plant = make_plant("solar_island")
     source, settings = make_source(plant, "solar"), BflSettings(episodes_per_shard=1)
     made = read_shard(make_shard(plant, source, settings, BaselineSettings(), 0))
-    stored = read_shard((V1.parent / f"bfl_shard_v{FORMAT_VERSION}.safetensors").read_bytes())
+    stored = read_shard((V1.parent / f"v{FORMAT_VERSION}/bfl_shard.safetensors").read_bytes())
     # Solvers may break a tie between loads differently, so compare the load served.
     demand_kw = plant.feeder.loads.demand_kw
     ours, theirs = (

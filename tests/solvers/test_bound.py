@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 
 from envs.errors import InputError
 from envs.simulation.rollout import rollout
-from envs.simulation.signals import Command, Decision
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.bound import bounds
 from solvers.relaxed import planner
 from solvers.safety import with_safety_filter
 from tests.feeders import make_plant, make_source
+from tests.solvers.random_controllers import jittered
 from tests.solvers.small_feeders import random_forming_plant, random_plant, two_bus_plant
 
 FAST = {"ramp_up_kw_per_h": 1000, "ramp_down_kw_per_h": 1000}
@@ -77,16 +77,6 @@ def test_a_battery_alone_and_a_demand_above_the_peak():
     for level, expected in ((1, 100), (3.5, 350), (6, 450)):
         higher = days._replace(demand=np.full((1, 2, 1), level, float))
         assert bounds(plant.feeder, higher)[0] == pytest.approx(expected, abs=5e-3)
-
-
-def jittered(controller, seed, size):
-    rng = np.random.default_rng(seed)
-
-    def decide(observation):
-        command = controller(observation).command
-        return Decision(Command(*(x * (1 + size * rng.normal(size=x.shape)) for x in command)))
-
-    return decide
 
 
 @pytest.mark.parametrize(

@@ -13,10 +13,10 @@ from solvers.learning.start_search import better_start, with_best_offsets
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.decoder import MARGIN, decoder_for
 from solvers.policies.policy import Layer, Policy
-from tests.envs.test_forming_and_sets import BATTERY, FAST, ISLANDS, island
 from tests.feeders import make_plant, make_source
+from tests.forming_islands import BATTERY, FAST, ISLANDS, island
 from tests.microgrids import microgrid
-from tests.solvers.test_decoder import wild_day
+from tests.solvers.random_controllers import wild_day
 
 
 @example("fixed", 118529, 0.1)  # the battery is left alone, and nearly empty

@@ -14,8 +14,9 @@ from solvers.measurements.reader import MeasurementReader
 from solvers.runtime import Runtime
 from solvers.safety import with_safety_filter
 from tests.feeders import bundled_plant, make_plant
-from tests.solvers.random_policy import random_policy
-from tests.solvers.test_runtime import VERSION_1, assert_same_day, midday
+from tests.solvers.random_controllers import random_policy
+from tests.solvers.requests import assert_same_day, midday
+from tests.stored import FEEDER_36
 
 pytestmark = pytest.mark.filterwarnings("ignore::solvers.runtime.UnusualInputWarning")
 
@@ -144,7 +145,7 @@ def test_an_older_card_still_tells_of_its_midnight_starts():
 
 def test_the_filter_checks_against_the_demand_that_it_is_told():
     """A version 1 policy is blind to demand, so the filter alone must answer for it."""
-    guarded, bare = Runtime.load(VERSION_1), Runtime.load(VERSION_1, safety_filter=False)
+    guarded, bare = Runtime.load(FEEDER_36), Runtime.load(FEEDER_36, safety_filter=False)
     loads = bare.feeder.loads
     heavy = {"demand_kw": dict(zip(loads.names, 1.6 * loads.demand_kw[9], strict=True))}
     assert bare.decide(**midday(bare)).safe

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -23,6 +21,7 @@ from solvers.policies.policy import load_policy
 from tests.feeders import awkward_plant, bundled_plant, make_plant, make_source
 from tests.microgrids import microgrid
 from tests.solvers.small_feeders import cliff_plant
+from tests.stored import V1
 
 
 def random_weights(sizes, spread, device="cpu"):
@@ -260,7 +259,7 @@ def test_a_start_from_plans_foresees_the_peak_on_a_weak_grid():
 
 
 def test_a_version_1_policy_is_a_warm_start():
-    old = load_policy(Path(__file__).parents[1] / "stored/v1/policies/cpo")
+    old = load_policy(V1 / "policies/cpo")
     warm = learner(local_plant(old.feeder), start=old, iterations=3, episodes=8)
     assert warm.policy().format_version == 1
     before = validation(warm).score.sum()

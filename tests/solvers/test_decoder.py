@@ -1,5 +1,4 @@
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -15,9 +14,9 @@ from solvers.policies import tiers
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.decoder import MARGIN, Decoder, decoder_for
 from solvers.policies.features import Features
-from solvers.policies.policy import Layer, Policy
 from tests.feeders import BUNDLED, awkward_plant, bundled_plant, make_plant, make_source
 from tests.microgrids import microgrid
+from tests.solvers.random_controllers import random_policy, wild_day
 from tests.solvers.small_feeders import two_bus_plant
 
 
@@ -25,14 +24,6 @@ from tests.solvers.small_feeders import two_bus_plant
 def test_the_stoppable_output_uses_exactly_the_fuel_on_its_way_down(energy, ramp, steps):
     top = bundled_plant("36").feeder.turbines.stoppable_kw(energy, ramp, steps)
     assert np.maximum(top - ramp * np.arange(steps), 0).sum() == pytest.approx(energy, abs=1e-9)
-
-
-def wild_day(plant, scenarios, seed, scale):
-    decoder, rng = decoder_for(plant, MARGIN), np.random.default_rng(seed)
-    shape = (scenarios.size, decoder.size)
-    return rollout(
-        plant, lambda seen: Decision(decoder(seen, rng.normal(0, scale, shape))), scenarios
-    )
 
 
 @given(st.sampled_from([*BUNDLED, "awkward"]), st.integers(0, 2**32), st.sampled_from([0.1, 1]))
@@ -53,17 +44,10 @@ def test_generated_microgrids_are_run_within_their_limits(seed):
         assert not wild_day(plant, source.draw("train", 16, 0), 0, scale).outcomes.violations.any()
 
 
-def any_policy(plant, inputs=0, outputs=0):
-    decoder, rng = decoder_for(plant, MARGIN), np.random.default_rng(0)
-    sizes = [decoder.features.size + inputs, 7, 5, decoder.size + outputs]
-    layers = [Layer(rng.normal(0, 0.1, (m, n)), rng.normal(0, 0.1, m)) for n, m in pairwise(sizes)]
-    return Policy("cpo", plant.feeder, tuple(layers), {"margin": MARGIN})
-
-
 @pytest.mark.parametrize("seed", [1, 100, 104])
 def test_a_scenario_alone_is_decided_as_in_a_batch(seed):
     plant, source = microgrid(seed)
-    days, decide = source.draw("train", 3, 0), any_policy(plant).controller(plant)
+    days, decide = source.draw("train", 3, 0), random_policy(plant, (7, 5), 0.1).controller(plant)
     together = rollout(plant, decide, days).requested
     alone = rollout(plant, decide, take(days, [2])).requested
     for ours, theirs in zip(alone, together, strict=True):
@@ -74,7 +58,7 @@ def test_a_scenario_alone_is_decided_as_in_a_batch(seed):
 def test_a_network_of_another_size_is_refused(misfit):
     plant = bundled_plant("36")
     with pytest.raises(ValueError, match=r"mismatch|does not fit"):
-        any_policy(plant, **misfit).controller(plant)
+        random_policy(plant, (7, 5), **misfit).controller(plant)
 
 
 def test_a_binding_limit_is_used_up_to_its_margin():

@@ -12,7 +12,7 @@ from solvers.policies.decoded_policy import untrained
 from solvers.relaxed.least_losses import least_losses
 from tests.circuits import build, island, island_values
 from tests.feeders import make_source
-from tests.solvers.test_bound import jittered
+from tests.solvers.random_controllers import jittered
 
 CAPACITOR = """
 New Circuit.c basekv=4.16 bus1=head

@@ -20,32 +20,17 @@ from solvers.policies.version_1.decode import Decoder as FirstDecoder
 from solvers.runtime import Runtime, UnusualInputWarning
 from solvers.safety import with_safety_filter
 from tests.feeders import bundled_plant, make_plant, make_source
+from tests.solvers.requests import assert_same_day, midday
+from tests.stored import FEEDER_36
 
 ignore_unusual = pytest.mark.filterwarnings("ignore::solvers.runtime.UnusualInputWarning")
 
 ROOT = Path(__file__).parents[2]
-VERSION_1 = ROOT / "tests" / "policies" / "v1"
 
 
 @pytest.fixture(scope="module")
 def runtime():
-    return Runtime.load(VERSION_1)
-
-
-def midday(runtime, **changes):
-    """Return a request for feeder 36. A dict among the changes updates the one that is there."""
-    request = {
-        "step": 9,
-        "fuel": {"mt_702": 560, "mt_708": 600},
-        "turbine_kw": {"mt_702": 45, "mt_708": 40},
-        "energy_kwh": {"ess_704": 420, "ess_710": 450},
-        "pickup": dict.fromkeys(runtime.feeder.loads.names, 0.8),
-        "available_kw": {"res_707": 50, "res_711": 35},
-        "forecast_kw": {"res_707": [80] * 15, "res_711": [60] * 15},
-    }
-    for key, value in changes.items():
-        request[key] = request[key] | value if isinstance(value, dict) else value
-    return request
+    return Runtime.load(FEEDER_36)
 
 
 def run_day(runtime, day):
@@ -61,12 +46,6 @@ def run_day(runtime, day):
         decisions.append(decision)
         state = decision.next_state
     return decisions
-
-
-def assert_same_day(decisions, trajectory, atol):
-    for key, expected in trajectory.applied._asdict().items():
-        ours = [list(getattr(decision, key).values()) for decision in decisions]
-        np.testing.assert_allclose(ours, expected[:, 0], atol=atol, rtol=0)
 
 
 def cpo_learner(plant, iterations):
@@ -192,7 +171,7 @@ def run_example(folder):
 
 
 def test_the_documented_example_runs_a_day_without_the_training_stack(tmp_path):
-    shutil.copytree(VERSION_1, tmp_path / "policy")
+    shutil.copytree(FEEDER_36, tmp_path / "policy")
     lines = run_example(tmp_path)
     assert [line.split()[:2] for line in lines] == [[str(step), "True"] for step in range(24)]
 
@@ -271,7 +250,7 @@ def test_unusual_input_gets_a_warning_and_set_points(runtime, changes, message):
 
 
 def test_without_a_training_range_the_ratings_count():
-    runtime = Runtime(replace(load_policy(VERSION_1), origin={"outages": True}))
+    runtime = Runtime(replace(load_policy(FEEDER_36), origin={"outages": True}))
     request = midday(runtime, available_kw={"res_707": 200, "res_711": 0}, tripped=["ess_704"])
     decision = runtime.decide(**request)
     assert (decision.warnings, decision.p_kw["ess_704"]) == ((), 0)
@@ -326,7 +305,7 @@ def with_description(**changes):
     ],
 )
 def test_a_damaged_or_newer_folder_is_refused(tmp_path, name, damage, message):
-    folder = shutil.copytree(VERSION_1, tmp_path / "policy")
+    folder = shutil.copytree(FEEDER_36, tmp_path / "policy")
     if damage is None:
         (folder / name).unlink()
     else:
@@ -336,6 +315,6 @@ def test_a_damaged_or_newer_folder_is_refused(tmp_path, name, damage, message):
 
 
 def test_an_algorithm_from_a_later_release_is_refused(tmp_path):
-    save_policy(replace(load_policy(VERSION_1), algorithm="sac"), tmp_path)
+    save_policy(replace(load_policy(FEEDER_36), algorithm="sac"), tmp_path)
     with pytest.raises(InputError, match="no algorithm sac"):
         Runtime.load(tmp_path)

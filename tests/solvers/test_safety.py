@@ -13,7 +13,7 @@ from solvers.policies.decoded_policy import untrained
 from solvers.policies.version_1.decode import Decoder as FirstDecoder
 from solvers.safety import with_safety_filter
 from solvers.safety.check import check
-from solvers.safety.margins import Margins
+from solvers.safety.margins import FilterRows
 from solvers.safety.repair import make_safe
 from solvers.safety.screen import Screen
 from tests.feeders import bundled_plant, make_plant, make_source
@@ -220,7 +220,7 @@ def test_an_island_without_a_droop_unit_is_marked():
 def test_the_slopes_match_finite_differences():
     plant = rated_lines()
     observation, rng = observation_of(plant), np.random.default_rng(0)
-    margins = Margins(plant, observation, observation.online)
+    margins = FilterRows(plant, observation, observation.online)
     point = Command(*(0.2 * field for field in random_command(plant.feeder, rng)))
     move = Command(*(1e-4 * field for field in random_command(plant.feeder, rng)))
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 V1 = Path(__file__).parent / "v1"
 V2 = Path(__file__).parent / "v2"
+FEEDER_36 = V1 / "policies" / "feeder_36"
 _SMALL = "+feeder=36 feeder.steps=6 algo.hidden=[4] algo.episodes=8 sweep.test_episodes=2 seed=0"
 _PAUSED = (
     "feeder=36 feeder.steps=8 feeder.step_hours=3 feeder.priority_cycle=[1,3] sweep=smoke seed=0 "

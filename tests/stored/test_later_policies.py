@@ -9,17 +9,19 @@ from envs.grid.feeder_record import feeder_to_record
 from solvers.policies.policy import FORMAT_VERSION, load_policy
 from solvers.runtime import Runtime
 
-STORED = Path(__file__).parent
-VERSIONS = {"policy_v2": 2, "policy_v2_trained": 2, "v3/solar": 3, "v3/set": 3, "v3/three_phase": 3}
+VERSIONS = {"weak_diesel": 2, "solar_island": 2, "solar": 3, "set": 3, "three_phase": 3}
+FOLDERS = {
+    name: Path(__file__).parent / f"v{n}" / "policies" / name for name, n in VERSIONS.items()
+}
 
 
 @pytest.mark.filterwarnings("error::solvers.runtime.UnusualInputWarning")
 @pytest.mark.parametrize("name", VERSIONS)
 def test_a_policy_decides_as_it_did(name):
-    policy = load_policy(STORED / name)
+    policy = load_policy(FOLDERS[name])
     assert policy.format_version == VERSIONS[name]
     runtime = Runtime(policy, safety_filter=False)
-    for step in json.loads((STORED / name / "decisions.json").read_text()):
+    for step in json.loads((FOLDERS[name] / "decisions.json").read_text()):
         answer = runtime.decide(**step["request"])
         assert answer.safe or policy.algorithm == "bfl"
         for key, expected in step["answer"].items():
@@ -28,8 +30,8 @@ def test_a_policy_decides_as_it_did(name):
 
 @pytest.mark.parametrize("name", VERSIONS)
 def test_its_feeder_keeps_every_figure_and_so_its_fingerprint(name):
-    stored = json.loads((STORED / name / "policy.json").read_text())["feeder"]
-    assert json.loads(json.dumps(feeder_to_record(load_policy(STORED / name).feeder))) == stored
+    stored = json.loads((FOLDERS[name] / "policy.json").read_text())["feeder"]
+    assert json.loads(json.dumps(feeder_to_record(load_policy(FOLDERS[name]).feeder))) == stored
 
 
 def test_the_version_that_is_written_today_is_among_them():
