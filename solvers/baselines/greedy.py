@@ -8,6 +8,7 @@ import numpy as np
 from envs.arrays import Array, Mask, take
 from envs.devices.turbine import ramp_top_kw
 from envs.grid.feeder import Feeder
+from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.limits import power_range_kw, switching
 from envs.simulation.plant import VIOLATION_KINDS, Plant
 from envs.simulation.signals import Command, Decision, Observation, net_demand
@@ -46,25 +47,48 @@ class Greedy:
     def __call__(self, observation: Observation, /) -> Decision:
         """Serve what the supply can keep up; serve less where the network cannot carry that."""
         supply = _supply(self.plant, self.hedge, observation)
-        command = self._balanced(observation, supply, np.ones(len(supply.low_kw)))
+        priority = self.plant.feeder.loads.priority
+        command = self._balanced(observation, supply, np.ones(len(supply.low_kw)), priority)
         rows = np.flatnonzero(self._overloads(observation, command))
         if not len(rows):
             return Decision(command)
         observation, supply = observation.rows(rows), take(supply, rows)
-        fraction = np.full(len(rows), 0.5)
-        for depth in range(2, BACK_OFF_ROUNDS + 2):
-            trial = self._balanced(observation, supply, fraction)
-            safe = ~self._overloads(observation, trial)
-            for whole, part in zip(command, trial, strict=True):
-                whole[rows[safe]] = part[safe]
-            fraction += np.where(safe, 1, -1) * 0.5**depth
+        less = self._backed_off(observation, supply, priority, take(command, rows))
+        if isinstance(self.plant.feeder.network, PhaseNetwork) and np.ptp(priority):
+            # The loads that matter most may crowd one phase, where all loads together do not.
+            even = self._backed_off(
+                observation, supply, np.ones_like(priority), take(command, rows)
+            )
+            _replace_rows(less, even, self._better(observation, even, less))
+        for whole, part in zip(command, less, strict=True):
+            whole[rows] = part
         return Decision(command)
+
+    def _backed_off(
+        self, observation: Observation, supply: Supply, priority: Array, command: Command
+    ) -> Command:
+        """Bisect for the most load that the network carries. Failing that, keep `command`."""
+        fraction = np.full(len(supply.low_kw), 0.5)
+        for depth in range(2, BACK_OFF_ROUNDS + 2):
+            trial = self._balanced(observation, supply, fraction, priority)
+            safe = ~self._overloads(observation, trial)
+            _replace_rows(command, trial, safe)
+            fraction += np.where(safe, 1, -1) * 0.5**depth
+        return command
+
+    def _better(self, observation: Observation, first: Command, second: Command) -> Mask:
+        """Tell where the first command breaks fewer limits, or as many and scores more."""
+        a, b = (self.plant.respond(observation, each).outcome for each in (first, second))
+        fewer = b.violations.sum(axis=1) - a.violations.sum(axis=1)
+        return np.asarray((fewer > 0) | ((fewer == 0) & (a.score > b.score)))
 
     def _overloads(self, observation: Observation, command: Command) -> Mask:
         violations = self.plant.respond(observation, command).outcome.violations
         return np.asarray(violations[:, NETWORK_LIMITS].any(axis=1))
 
-    def _balanced(self, observation: Observation, supply: Supply, fraction: Array) -> Command:
+    def _balanced(
+        self, observation: Observation, supply: Supply, fraction: Array, priority: Array
+    ) -> Command:
         """Serve `fraction` of the load wanted, with losses counted and voltages centred."""
         feeder, running = self.plant.feeder, supply.running
         droop, rules = feeder.droop.units, feeder.rules
@@ -73,7 +97,7 @@ class Greedy:
         q_max[:, droop] = 0
         loss_kw, aim, q_kvar = np.zeros((3, len(running)))
         for number in range(BALANCING_ROUNDS):
-            pickup, p_kw = _dispatch(feeder, observation, supply, fraction, loss_kw)
+            pickup, p_kw = _dispatch(feeder, observation, supply, fraction, priority, loss_kw)
             command = Command(pickup, p_kw, _spread(q_kvar, -q_max, q_max))
             demand = net_demand(feeder, observation.step, command, observation.demand)
             flow = self.plant.power_flow.solve(demand, running[:, droop])
@@ -87,6 +111,11 @@ class Greedy:
             q_kvar = command.q_kvar.sum(axis=1) + flow.droop_kvar.sum(axis=1) - aim * droop_q_max
         command.q_kvar[:, droop] = flow.droop_kvar
         return command
+
+
+def _replace_rows(command: Command, other: Command, rows: Mask) -> None:
+    for ours, theirs in zip(command, other, strict=True):
+        ours[rows] = theirs[rows]
 
 
 def _supply(plant: Plant, hedge: Hedge, observation: Observation) -> Supply:
@@ -172,7 +201,12 @@ def _running(feeder: Feeder, observation: Observation, wind_kw: Array) -> Mask:
 
 
 def _dispatch(
-    feeder: Feeder, observation: Observation, supply: Supply, fraction: Array, loss_kw: Array
+    feeder: Feeder,
+    observation: Observation,
+    supply: Supply,
+    fraction: Array,
+    priority: Array,
+    loss_kw: Array,
 ) -> tuple[Array, Array]:
     """Return pickups and outputs. Turbines take up a mismatch, then storage, then curtailment."""
     loads, units = feeder.loads, feeder.units
@@ -189,7 +223,7 @@ def _dispatch(
     load_kw = fraction * load_kw
     if feeder.turbines.any_switched:  # something must take up the minimum loads
         load_kw = np.clip(low.sum(axis=1) - loss_kw, load_kw, wanted_kw.sum(axis=-1))
-    pickup = _by_priority(loads.priority, wanted_kw, held, load_kw)
+    pickup = _by_priority(priority, wanted_kw, held, load_kw)
 
     need_kw = load_kw - spare_kw
     p_kw = high.copy()

@@ -73,7 +73,12 @@ class SuccessivePlanner(Planner):
             rows, losses = self._limits(outlook, point, rows), self._losses(outlook, point)
             damping = DAMPING * DAMPING_GROWTH**number
             tangents = Tangents(point.columns, losses, rows.tangents, rows.steps, damping)
-            solved, before = self._linearised.solve(outlook._replace(tangents=tangents)), point
+            again = self._linearised.solve(outlook._replace(tangents=tangents))
+            if again.plan is None and (number or again.status == "failed"):
+                # The relaxation's plan ignores the network, so it does not overrule "infeasible".
+                solved.plan.command.q_kvar[:, self._feeder.droop.units] = point.flow.droop_kvar
+                return Solved("inaccurate", solved.plan)
+            solved, before = again, point
         return solved
 
     def _point(self, outlook: Outlook, plan: Plan) -> Point:

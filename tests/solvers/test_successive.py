@@ -11,7 +11,7 @@ from envs.simulation.signals import Command, initial_state, net_demand
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.policies.decoded_policy import untrained
 from solvers.relaxed.model import Formulation, Outlook
-from solvers.relaxed.planner import Planner
+from solvers.relaxed.planner import Planner, Solved
 from solvers.relaxed.successive import network_planner
 from tests.circuits import build, island_values
 from tests.feeders import make_source
@@ -118,3 +118,24 @@ def test_a_fast_turbine_with_fixed_set_points_runs_at_its_rating():
     played = rollout(plant, baseline_controller("mpc_full", plant, BaselineSettings()), days)
     assert not played.outcomes.violations.any()
     assert played.applied.p_kw[:, 0, 0] == pytest.approx(300, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("status", "rounds", "planned"),
+    [("failed", 0, True), ("infeasible", 1, True), ("infeasible", 0, False)],
+)
+def test_a_round_without_a_plan_leaves_the_one_before(status, rounds, planned, monkeypatch):
+    plant, solve, plans = village(), Planner.solve, []
+    day = take(make_source(plant).draw("test", 1, 0), 0)
+    outlook = Outlook(0, take(initial_state(plant.feeder, 1), 0), day.actual_kw, day.online)
+
+    def failing(planner, outlook):
+        if len(plans) > rounds:
+            return Solved(status)
+        plans.append(solve(planner, outlook).plan)
+        return Solved("optimal", plans[-1])
+
+    monkeypatch.setattr(Planner, "solve", failing)
+    solved = network_planner(plant, Formulation(secant=True)).solve(outlook)
+    assert solved.status == ("inaccurate" if planned else status)
+    assert solved.plan is (plans[-1] if planned else None)

@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from functools import cache
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from solvers.learning.learner import Training
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.policy import save_policy
 from solvers.safety import with_safety_filter
-from tests.circuits import build, island_values
+from tests.circuits import village
 from tests.feeders import make_source
 
 WITHOUT_OPENDSS = """
@@ -31,15 +31,6 @@ weather = {"available_kw": {"res_farm.3": 10}, "forecast_kw": {"res_farm.3": [10
 decision = runtime.decide(**runtime.initial_state(), **weather)
 print(decision.safe, decision.pickup["clinic"] > 0.2)
 """
-
-
-@cache
-def village():
-    """Its units could carry all the load, if that were balanced."""
-    values = island_values("village", 900) | {"unbalance_max": 0.012, "priorities": {"clinic": 3}}
-    values["turbines"][0]["q_max_kvar"], values["storage"][0]["q_max_kvar"] = 200, 120
-    plant = local_plant(build(values))
-    return plant, make_source(plant).draw("validation", 2, 0)
 
 
 def broken(trajectory):
@@ -68,6 +59,22 @@ def test_greedy_and_the_decoder_keep_the_limits_of_each_phase():
         trajectory = rollout(plant, controller, days)
         assert not broken(trajectory)
         assert trajectory.applied.pickup.mean() > 0.3
+
+
+def test_greedy_serves_evenly_where_the_first_loads_crowd_one_phase():
+    plant, days = village()
+    feeder, loads = plant.feeder, plant.feeder.loads
+    school = np.array(loads.names) == "school"  # the largest load on one phase
+    ranked, level = (
+        local_plant(replace(feeder, loads=replace(loads, priority=1 + lead * school)))
+        for lead in (0.1, 0.0)
+    )
+    ours, even = (
+        rollout(ranked, baseline_controller("greedy", each, BaselineSettings()), days)
+        for each in (ranked, level)
+    )
+    assert not broken(ours)
+    assert (ours.outcomes.score[0] >= even.outcomes.score[0] - 1e-6).all()
 
 
 def test_bfl_copies_its_teacher():
