@@ -12,6 +12,7 @@ from envs.arrays import Indices, Mask, Phasors
 from envs.errors import InputError, suggestion
 from envs.grid.feeder_settings import GROUPS, FeederSettings, Rules, StoreSettings, UnitSettings
 from envs.grid.phase_network import GROUND, LEAK_KVA, PhaseNetwork
+from envs.readers.network_file import UNUSED_BASE_KV
 from envs.readers.networks.own_units import OwnUnit, unit_listing
 from envs.readers.opendss.circuit import Circuit, read_circuit
 from envs.readers.own_devices import with_own_devices
@@ -45,6 +46,7 @@ def read_island(path: Path, settings: FeederSettings) -> Island:
     inside = _island_nodes(circuit, _places(network, settings))
     points = np.unique(network.terminals[inside[network.terminals[:, 1:].max(axis=1)], 0]).tolist()
     notes = list(network.notes)
+    notes += [UNUSED_BASE_KV] * (settings.base_kv is not None)
     if outside := [circuit.names[p] for p in sorted(set(range(len(circuit.names))) - set(points))]:
         notes.append(f"Left out, as the droop units do not reach them: {listing(outside)}.")
     if (

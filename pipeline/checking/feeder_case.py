@@ -1,10 +1,11 @@
 """The base case of a feeder or a bare network, of either kind."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from envs.flow.power_flow import Demand
 from envs.grid.feeder import Feeder
-from envs.readers.network_file import circuit_path, read_network
+from envs.readers.network_file import UNUSED_BASE_KV, circuit_path, read_network
 from pipeline.checking.base_case import BaseCase, peak_demand, solve_base_case
 
 
@@ -18,7 +19,9 @@ def feeder_base_case(feeder: Feeder, source: str) -> BaseCase:
 def network_base_case(source: str, base_kv: float | None) -> BaseCase:
     """Read a network without devices, and solve it with its own loads."""
     if path := circuit_path(source):
-        return _circuit_case(path, None)
+        case = _circuit_case(path, None)
+        notes = case.network.notes + (UNUSED_BASE_KV,) * (base_kv is not None)
+        return replace(case, network=replace(case.network, notes=notes))
     network = read_network(source, base_kv)
     return solve_base_case(network, Demand(network.load_kw, network.load_kvar), source)
 

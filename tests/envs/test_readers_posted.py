@@ -51,6 +51,7 @@ def test_one_table_under_the_usual_titles(tmp_path, expected, header):
 LAYOUTS = {
     "aligned text": {"feeder.txt": "% " + BARE.replace(",", "   ").replace("P ", "P (kW) ")},
     "Markdown": BARE.replace("Q\n", "Q\n" + "---," * 5 + "\n").replace(",", " | "),
+    "fenced": f"```csv\n{BARE}```\n",
     "totals": BARE + "Total,,,,420,315\n",
     "an open tie": BARE.replace("Q\n", "Q,Status\n") + "3,4,2,2,-,-,0\n",
     "MW and milliohms": "From,To,R (mΩ),X,P (MW),Q\n"

@@ -223,6 +223,7 @@ def rated(rating):
         (table("Solar radiation (kW/m²)", "0.5"), {}, "this is irradiance"),
         (table("Irradiance (W/m2),PV1", "700,30"), {}, 'actual: "PV1", rating: 30'),
         (table("pv", "0.5")[1:], {}, "it has no header"),
+        (table("pv_actual", ""), {}, "the column pv_actual holds no figure"),
         (table("wind_speed", "0.9"), {}, "this is wind speed"),
         (table("pv_forecast,pv_actual", "40,50"), {}, 'forecast: "pv_forecast", rating: 50}}'),
         (table("PV (kW)", "0.5"), {}, "at what rating"),

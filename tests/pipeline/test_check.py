@@ -160,3 +160,13 @@ def test_a_feeder_on_a_circuit_is_solved_at_its_own_load(check, tmp_path):
     assert half["engine_difference_pu"] == whole["engine_difference_pu"]
     message = check("+feeder=village.yaml", "feeder.load_scale=100", code=2)
     assert "too heavy to solve" in message and "The largest load is clinic" in message
+
+
+def test_a_circuit_says_that_it_takes_no_base_kv(check):
+    Path("village.yaml").write_text(yaml.safe_dump(island_values("village", 900)))
+    for what, key in (
+        (f"network={VILLAGE}", "base_kv"),
+        ("+feeder=village.yaml", "feeder.base_kv"),
+    ):
+        assert "base_kv is not used" in check(what, f"{key}=11")
+        assert "base_kv" not in check(what)

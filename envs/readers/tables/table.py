@@ -21,6 +21,7 @@ from envs.readers.text import listing, quoted, read_text, too_large
 DELIMITERS = ",;\t|"
 HEADER_WITHIN_ROWS = 50
 MISSING = {"", "-", "--", "---", "–", "—", "nan", "na", "n/a", "n/e", "#n/a", "null", "none"}
+FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)  # around a table copied from Markdown
 # A cell of a header's second row.
 UNIT = re.compile(r"[(\[].*[)\]]|[kmµ]?(?:w|wh|var|va|v|a|s|ohms?|ω|m)(?:/\w+)?|p\.?u\.?|%", re.I)
 
@@ -154,6 +155,7 @@ def read_table(path: Path, is_known: Callable[[str], bool], sheet: str, max_rows
     if path.suffix.lower() in (".xls", ".ods", ".xlsb", ".numbers"):
         raise InputError(f"{path}: this format is not read. Save it as .xlsx or CSV.")
     text, notes = read_text(path)
+    text = FENCE.sub("", text)
     headers = {d: _find_header(_split(path, text, d, False), is_known) for d in DELIMITERS}
     delimiter = max(headers, key=lambda d: headers[d][:2])
     header = headers[delimiter]

@@ -20,18 +20,8 @@ from envs.readers.weather.times import Times, is_time_key, read_times
 from envs.readers.weather.zones import as_datetime, clock_offsets
 
 MAX_SAMPLES = 2_000_000
-SUMMARIES = (
-    "total",
-    "totals",
-    "sum",
-    "summe",
-    "average",
-    "mean",
-    "min",
-    "minimum",
-    "max",
-    "maximum",
-)
+SUMMARIES = ("total", "totals", "sum", "summe", "average", "mean", "min", "minimum", "max",
+             "maximum")  # fmt: skip
 OTHER_FORMATS = {
     ".epw": "an EPW file holds irradiance and wind speed, not a plant's output. Download the "
     "output for your site from PVWatts, PVGIS or Renewables.ninja",
@@ -102,6 +92,11 @@ class WeatherTable:
                 if title is not None:
                     read[slots, kind, number] = convert(group.table, site, title, interval)
                     used += [table.column(title), rating_column(table, site.rating)]
+            if np.isnan(read[:, -1, number]).all():
+                raise InputError(
+                    f"{table.source}: the column {site.actual} holds no figure. Export it again, "
+                    "or name another column."
+                )
         values, metered = np.split(read, [len(sites)], axis=2)
 
         notes = table.notes + table.unused(used) + times.notes

@@ -7,9 +7,7 @@ import numpy as np
 from envs.arrays import Array
 from envs.errors import InputError
 from envs.readers.networks.circuit import KV_RANGE, Branch, Bus, Circuit
-from envs.readers.networks.tabular.columns import (
-    Columns,
-)
+from envs.readers.networks.tabular.columns import Columns
 from envs.readers.networks.tabular.rows import bus_names, optional_numbers, rows_in_service
 from envs.readers.text import loosely
 

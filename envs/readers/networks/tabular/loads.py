@@ -8,9 +8,7 @@ from numpy.typing import NDArray
 
 from envs.errors import InputError, suggestion
 from envs.readers.networks.circuit import SOURCE_RANGE_PU, Circuit
-from envs.readers.networks.tabular.columns import (
-    Columns,
-)
+from envs.readers.networks.tabular.columns import Columns
 from envs.readers.networks.tabular.rows import (
     BLANK,
     TOTALS,

@@ -6,9 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from envs.arrays import Array
-from envs.readers.networks.tabular.columns import (
-    Columns,
-)
+from envs.readers.networks.tabular.columns import Columns
 from envs.readers.tables.table import Table, column_key
 
 BLANK = ("", "-", "--", "–", "—")
