@@ -13,6 +13,7 @@ import envs
 from pipeline.storage.store import Store
 
 UNRELATED_CODE = {"cpo", "paper", "readers"}  # packages that no job's result depends on
+SOLVER_PACKAGES = ("cvxpy", "clarabel", "scs", "osqp", "highspy")
 
 
 class Job(NamedTuple):
@@ -41,7 +42,7 @@ def _code_digest() -> str:
         for path in sorted(paths)
         if UNRELATED_CODE.isdisjoint(path.relative_to(root).parts)
     ]
-    versions = [version(name).encode() for name in ("cvxpy", "clarabel", "scs")]
+    versions = [version(name).encode() for name in SOLVER_PACKAGES]
     return hashlib.sha256(b"".join(sources + versions)).hexdigest()
 
 
