@@ -17,7 +17,7 @@ from pipeline.checking.layout import has_coordinates
 from pipeline.evaluation.comparison import CONFIDENCE, Comparison, Curve, summaries
 from pipeline.evaluation.service import group_name, priority_groups, service
 from pipeline.evaluation.terminal import counted
-from pipeline.report import operation_charts, training_charts
+from pipeline.report import network_charts, operation_charts, training_charts
 from pipeline.report.findings import POLICY, findings
 from pipeline.report.gaps import LABELS, collect_gaps, gaps_chart
 from pipeline.report.style import as_png
@@ -45,14 +45,14 @@ def render(
         "load": partial(operation_charts.load_chart, comparison),
         "dispatch": partial(operation_charts.dispatch_chart, comparison, episode),
         "stores": partial(operation_charts.stores_chart, comparison, episode),
-        "feeder": partial(operation_charts.feeder_chart, comparison, featured),
-        "voltage": partial(operation_charts.voltage_chart, comparison),
+        "feeder": partial(network_charts.feeder_chart, comparison, featured),
+        "voltage": partial(network_charts.voltage_chart, comparison),
     }
     network = comparison.feeder.network
     if isinstance(network, PhaseNetwork):
-        charts["feeder"] = partial(operation_charts.phase_map, comparison, featured, network)
+        charts["feeder"] = partial(network_charts.phase_map, comparison, featured, network)
         charts["phase_limits"] = partial(
-            operation_charts.phase_limits_chart, comparison, featured, network
+            network_charts.phase_limits_chart, comparison, featured, network
         )
     if comparison.feeder.turbines.any_switched:
         charts["commitment"] = partial(operation_charts.commitment_chart, comparison, episode)
