@@ -33,9 +33,7 @@ def resumed_config(typed: SweepConfig) -> SweepConfig:
 
     keys = _stated_keys(typed, stored)
     before, after = (_pick(keys, each.model_dump(mode="json")) for each in (stored, typed))
-    if (
-        "sweep" in typed.chosen
-    ):  # a bundled search changes between releases, so only its name counts
+    if "sweep" in typed.chosen:  # a bundled search changes between releases: only its name counts
         before["sweep"], after["sweep"] = sweep["chosen"].get("sweep"), typed.chosen["sweep"]
     sweep_state.refuse_changes(before, after)
     return stored

@@ -80,9 +80,8 @@ class SweepState:
             return cls(store, f"{config.feeder.name[:30]}-{config.algo.name}-{stamp}")
         found = []
         for name in store.names("sweeps"):
-            with contextlib.suppress(
-                DamagedRecordError
-            ):  # it must not keep the others from resuming
+            # A damaged one must not keep the others from resuming.
+            with contextlib.suppress(DamagedRecordError):
                 found.append(_read(store, f"sweeps/{name}/sweep.json"))
         ours = [s for s in found if s and s["config"]["feeder"]["name"] == config.feeder.name]
         if not ours:

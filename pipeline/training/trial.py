@@ -20,6 +20,7 @@ from pipeline.training.checkpoint import (
 )
 from pipeline.training.validation import ValidationResult, Validator
 from solvers.baselines.catalogue import BaselineSettings
+from solvers.learning.cpo.settings import CpoSettings
 from solvers.learning.learner import LearnerSettings, Training
 from solvers.learning.shards import Workers
 from solvers.policies.policy import Policy
@@ -113,8 +114,9 @@ class Trial:
         )
         # The start is kept only until there is a trained policy, unless it was given or, as with
         # sets that start and stop, searched for.
-        searched = policy.algorithm == "cpo" and policy.feeder.turbines.any_switched
-        earned = self._shared.start or searched
+        algo = self._assignment.algo
+        planned = isinstance(algo, CpoSettings) and algo.plans > 0
+        earned = self._shared.start or (planned and policy.feeder.turbines.any_switched)
         early = sum("validation/score_ratio" in row.metrics for row in self.history) <= 2
         if self.iteration == 0 or (early and not earned) or result.worth > self.best.worth:
             self._policy = packing.policy_tensors(policy)

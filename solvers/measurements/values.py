@@ -79,4 +79,5 @@ def _number(value: Any) -> float:
 
 
 def shown(value: Any) -> str:
+    """Spell a value for a message, without the name of its numpy type."""
     return repr(value.item() if isinstance(value, np.generic) else value)

@@ -9,7 +9,7 @@ from envs.simulation.signals import Observation
 from solvers.policies import tiers
 
 
-class DemandReader:
+class DemandFeatures:
     """Gives each load's level, the total now and next over its mean, and the demand of `Spans`."""
 
     def __init__(self, feeder: Feeder, by_tier: Array) -> None:
@@ -43,7 +43,7 @@ def _fill(
     readings: Array, start: int, now: Array, forecast: Array, peak_kw: Array, lasting: Array,
     last: Indices, tiny_kw: float, mean_kw: float,
 ) -> None:  # fmt: skip
-    """Write `DemandReader`'s vectors. The forecast's present error is expected to fade."""
+    """Write `DemandFeatures`'s vectors. The forecast's present error is expected to fade."""
     (count, loads), steps = peak_kw.shape, forecast.shape[1]
     field, above_kw = count * len(last), np.empty(steps)
     for row in range(len(now)):

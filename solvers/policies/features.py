@@ -17,7 +17,7 @@ from envs.simulation.signals import Observation, State
 from envs.simulation.window import in_step, reserves_kw, sharing, store_window_kw
 from solvers.autodiff.tape import Tape
 from solvers.policies import tiers
-from solvers.policies.demand import DemandReader
+from solvers.policies.demand import DemandFeatures
 from solvers.policies.set_fuel import SetFuel
 
 FORECAST_BINS = (0, 1 / 24, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 3 / 4, 1)  # as parts of the horizon
@@ -38,7 +38,7 @@ class Readings(NamedTuple):
     later: Array  # the joint forecast after this step, summed over each span
     peak_kw: Array  # and in each span's last step, unless that is this one
     binned: Array  # and its means over `FORECAST_BINS`, scaled
-    demand: Array  # these three are `DemandReader`'s
+    demand: Array  # these three are `DemandFeatures`'s
     demand_soon: Array
     demand_ahead: Array
     can_run: Array  # these two by set that starts and stops
@@ -75,7 +75,7 @@ class Features:
         self._standby_kw = 1.2 * shunts * feeder.droop.dispatched  # the island's own, with no load
 
         self.calendar = stack([tiers.calendar(feeder, step) for step in range(steps)])
-        self._demand = DemandReader(feeder, self.tiers)
+        self._demand = DemandFeatures(feeder, self.tiers)
         self._ahead = [_forecast_weights(feeder, step) for step in range(steps)]
         widths = [len(mt), len(mt), len(feeder.storage), len(loads)]
         self.state_size = sum(widths)

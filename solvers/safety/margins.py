@@ -17,7 +17,7 @@ MISMATCH_SIZE = 0.1  # of the droop units' rating: the mismatch that counts as a
 NEW_ROWS = 8  # broken limits that join the QP in one round
 
 
-class Margins:
+class FilterRows:
     """The droop units' window, then the rows of the plant's table that the network sets.
 
     A row's excess is a part of its limit, and negative inside. With dispatched set-points the

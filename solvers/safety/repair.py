@@ -19,7 +19,7 @@ from envs.simulation.signals import (
     running_units,
 )
 from solvers.safety.check import Verdict, check, with_mismatch
-from solvers.safety.margins import BALANCE_ROWS, MARGIN, Margins, with_broken_rows
+from solvers.safety.margins import BALANCE_ROWS, MARGIN, FilterRows, with_broken_rows
 from solvers.safety.projection import Projection, set_point_range_kw
 from solvers.safety.reserves import sustainable_kw
 
@@ -133,7 +133,7 @@ def _rounds(
         demand = net_demand(feeder, observation.step, wanted, observation.demand)
         unprotected = plant.power_flow.solve(demand, running[:, feeder.droop.units])
         wanted = with_mismatch(feeder, wanted, running, unprotected)
-    margins = Margins(plant, observation, running)
+    margins = FilterRows(plant, observation, running)
     project = Projection(plant, observation, wanted, running)
     rows = margins.droop_rows
     for number in range(MAX_ROUNDS):
@@ -199,7 +199,7 @@ def _harm(plant: Plant, observation: Observation, verdict: Verdict) -> float:
     cut_kw = (power_range_kw(feeder, observation)[0] * running)[0, turbines] - output_kw
     stranded_kw = output_kw - sustainable_kw(plant, observation, running)[0, turbines]
     ramps = np.maximum(cut_kw, stranded_kw) / mt.ramp_down_kw
-    excess = Margins(plant, observation, running).excess(verdict.flow)
+    excess = FilterRows(plant, observation, running).excess(verdict.flow)
     excess = np.append(excess, ramps[~feeder.droop.ignores_p[turbines]])
     if feeder.droop.dispatched:  # the rows leave out what a mismatch does to the units
         excess = np.append(excess, plant.respond(observation, verdict.command).outcome.depth)

@@ -96,11 +96,8 @@ class CpoLearner:
         scenarios = self.training.source.draw("train", settings.episodes, seed, self.update)
         shape = (feeder.rules.steps, settings.episodes, self.decoder.size)
         if isinstance(self.training.source.weather, MeasuredWeather):
-            rng, rating_kw = (
-                np.random.default_rng([self.update, 7, seed]),
-                feeder.renewables.p_max_kw,
-            )
-            scenarios = with_larger_errors(scenarios, rating_kw, rng)
+            rng = np.random.default_rng([self.update, 7, seed])
+            scenarios = with_larger_errors(scenarios, feeder.renewables.p_max_kw, rng)
         normal = np.random.default_rng([seed, self.update]).standard_normal(shape, np.float32)
         noise = self.noise * self._tensor(normal) @ self.widths.matrix
         return scenarios, noise.numpy(force=True)

@@ -130,15 +130,16 @@ class Simulator:
         first = record.decoded[0].inputs[:, : features.state_size]
         state = torch.from_numpy(first).requires_grad_()
         scores, set_points, layers = [], [], []
-        for step, (_, inputs, on, wishes, *settled) in enumerate(record.decoded):
-            weather = torch.from_numpy(inputs[:, features.state_size : features.width])
+        for step, decoded in enumerate(record.decoded):
+            weather = torch.from_numpy(decoded.inputs[:, features.state_size : features.width])
             readings = torch.cat([state, weather], 1)
             seen = traced(features.tape, readings, step, record.features[step])
             layers.append(network.forward(weights, seen.to(weights[0].dtype)))
             action = layers[-1][1][-1] + noise[step]
-            known = np.concatenate([on, wishes], axis=1)
+            known = np.concatenate([decoded.on, decoded.wishes], axis=1)
             wished = traced(decoder.wishes.tape, torch.cat([readings, action], 1), step, known)
-            pull_back = partial(prices.pull_back, wishes, *settled, balance[step], decoder.scale_kw)
+            settled = decoded.wishes, decoded.responses, decoded.slopes, decoded.prices
+            pull_back = partial(prices.pull_back, *settled, balance[step], decoder.scale_kw)
             set_points.append(
                 recorded(wished[:, sets:] if sets else wished, applied[step], pull_back)
             )
