@@ -49,6 +49,9 @@ def no_site_error(table: Table) -> InputError:
                     "Download the output for your site from PVWatts, from Renewables.ninja, or "
                     "from PVGIS with its PV power option."
                 )
+    empty = [t for i, t in enumerate(table.titles) if i not in (*times, *numeric)]
+    if not outputs and (title := next(filter(OUTPUT.search, empty), None)):
+        return no_figure_error(table, title)
     if not outputs:
         return InputError(
             f"{table.source}: no site; the header has {table.header}. Give it a column of output, "
@@ -64,6 +67,13 @@ def no_site_error(table: Table) -> InputError:
         f"{table.source}: it does not say which column is a site's output, or at what rating. "
         + line_to_type(table, Site(actual=outputs[0], forecast=_forecast_of(outputs[0], outputs)))
         + f"\nOther columns: {rest}." * bool(rest)
+    )
+
+
+def no_figure_error(table: Table, title: str) -> InputError:
+    """Return the refusal of a column of output that is empty."""
+    return InputError(
+        f"{table.source}: the column {title} holds no figure. Export it again, or name another."
     )
 
 

@@ -12,7 +12,7 @@ from envs.errors import InputError
 from envs.readers.tables.numerals import parse_number
 from envs.readers.tables.table import MISSING, Table, column_key, read_table
 from envs.readers.text import listing
-from envs.readers.weather.advice import row_choices, select_rows
+from envs.readers.weather.advice import no_figure_error, row_choices, select_rows
 from envs.readers.weather.output import demand, per_unit, rating_column
 from envs.readers.weather.sites import KINDS, Contents, Site, find_sites, is_output_key
 from envs.readers.weather.stamps import DAY_MINUTES, is_date, split
@@ -93,10 +93,7 @@ class WeatherTable:
                     read[slots, kind, number] = convert(group.table, site, title, interval)
                     used += [table.column(title), rating_column(table, site.rating)]
             if np.isnan(read[:, -1, number]).all():
-                raise InputError(
-                    f"{table.source}: the column {site.actual} holds no figure. Export it again, "
-                    "or name another column."
-                )
+                raise no_figure_error(table, site.actual)
         values, metered = np.split(read, [len(sites)], axis=2)
 
         notes = table.notes + table.unused(used) + times.notes
