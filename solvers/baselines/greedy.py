@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Mask, take
+from envs.arrays import Array, Indices, Mask, take
 from envs.devices.turbine import ramp_top_kw
 from envs.grid.feeder import Feeder
 from envs.grid.phase_network import PhaseNetwork
@@ -59,9 +59,9 @@ class Greedy:
             even = self._backed_off(
                 observation, supply, np.ones_like(priority), take(command, rows)
             )
-            _replace_rows(less, even, self._better(observation, even, less))
-        for whole, part in zip(command, less, strict=True):
-            whole[rows] = part
+            better = self._better(observation, even, less)
+            _put_rows(less, better, take(even, better))
+        _put_rows(command, rows, less)
         return Decision(command)
 
     def _backed_off(
@@ -72,7 +72,7 @@ class Greedy:
         for depth in range(2, BACK_OFF_ROUNDS + 2):
             trial = self._balanced(observation, supply, fraction, priority)
             safe = ~self._overloads(observation, trial)
-            _replace_rows(command, trial, safe)
+            _put_rows(command, safe, take(trial, safe))
             fraction += np.where(safe, 1, -1) * 0.5**depth
         return command
 
@@ -113,9 +113,9 @@ class Greedy:
         return command
 
 
-def _replace_rows(command: Command, other: Command, rows: Mask) -> None:
-    for ours, theirs in zip(command, other, strict=True):
-        ours[rows] = theirs[rows]
+def _put_rows(command: Command, rows: Indices | Mask, parts: Command) -> None:
+    for whole, part in zip(command, parts, strict=True):
+        whole[rows] = part
 
 
 def _supply(plant: Plant, hedge: Hedge, observation: Observation) -> Supply:

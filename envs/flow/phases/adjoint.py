@@ -25,7 +25,7 @@ from envs.flow.phases.complex_lanes import (
     where,
 )
 from envs.flow.phases.elimination import carry_currents, carry_voltages, kernel, step
-from envs.flow.phases.injection import (
+from envs.flow.phases.sweep_steps import (
     MAX_SWEEPS,
     ONLINE,
     SHARE,
@@ -33,6 +33,7 @@ from envs.flow.phases.injection import (
     correct,
     fill,
     inject,
+    pair_voltage,
     product,
     read_units,
     restore,
@@ -65,7 +66,7 @@ def _seed_nodes(
     clear(w, 0)
     for pair in range(len(pairs)):
         price = gather(seeds[0], first, pair) * -per_span[pair]
-        store(scratch, pair, price * _direction(load(v, pairs[pair, 0]) - load(v, pairs[pair, 1])))
+        store(scratch, pair, price * _direction(pair_voltage(pairs, v, pair)))
     inject(pairs, scratch, w)
     product(loading, v, scratch)
     for line in range(len(loading[0]) - 1):
@@ -173,7 +174,7 @@ def adjoint(
                 store(unit_seeds, 4 * unit + phase, price * direction)
             store(unit_seeds, 4 * unit + 3, join(0, 0 - gather(seeds[3], first, unit)))
         for pair in range(len(pairs)):
-            u = load(v, pairs[pair, 0]) - load(v, pairs[pair, 1])
+            u = pair_voltage(pairs, v, pair)
             store(per_across, pair, conj(u) * (1 / squared(u)))
         clear(of_power, 0)
         clear(mu, 0)

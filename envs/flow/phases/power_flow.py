@@ -9,6 +9,7 @@ from envs.arrays import Array, Indices, Mask, Phasors
 from envs.flow.phases import injection
 from envs.flow.phases.adjoint import adjoint
 from envs.flow.phases.elimination import Factor, factorise, packed
+from envs.flow.phases.sweep_steps import Formers, Model
 from envs.flow.power_flow import TOLERANCE, Demand, Flow, Seeds
 from envs.grid.feeder import Feeder
 from envs.grid.phase_network import ROTATION, PhaseNetwork
@@ -33,7 +34,7 @@ class PhasePowerFlow:
         nodes = network.three_phase_nodes_at(point)
         ports, unit_ports = np.unique(nodes, return_inverse=True)
         positive = network.no_load[nodes] @ ROTATION.conj()
-        self._units = injection.Formers(
+        self._units = Formers(
             point=point,
             ports=unit_ports.reshape(-1, 3),
             rotation=np.outer(positive / np.abs(positive), ROTATION),
@@ -87,9 +88,7 @@ def solve_source_fed(
     """
     ports = np.unique(admittance.nonzero()[0])
     none, whole, phasors = np.empty(0), np.empty(0, np.int64), np.empty(0, complex)
-    units = injection.Formers(
-        whole, whole.reshape(0, 3), phasors.reshape(0, 3), phasors, none, none
-    )
+    units = Formers(whole, whole.reshape(0, 3), phasors.reshape(0, 3), phasors, none, none)
     factor, model = _model(network, ports, current[ports], units)
     impedance = np.linalg.inv(factor.ports + admittance[ports][:, ports].toarray())
     flow = _solve(model, np.append(impedance.ravel().view(float), 0.0)[None], demand, 1e-10)
@@ -117,7 +116,7 @@ def _node_voltages(factor: Factor, model: tuple[Any, ...], flow: Flow) -> Phasor
 
 
 def _model(
-    network: PhaseNetwork, ports: Indices, source: Phasors, units: injection.Formers
+    network: PhaseNetwork, ports: Indices, source: Phasors, units: Formers
 ) -> tuple[Factor, tuple[Any, ...]]:
     nodes = len(network.node_bus)
     factor = factorise(network.admittance, np.isin(np.arange(nodes), network.pairs), ports)
@@ -133,7 +132,7 @@ def _model(
     weights = np.tile(np.append(ROTATION.conj(), ROTATION), len(phases))
     entries = weights, np.tile(phases, 2).ravel(), 3 * np.arange(2 * len(phases) + 1)
     start = network.across(network.no_load)
-    model = injection.Model(
+    model = Model(
         columns=packed(factor.columns),
         inverse_pivots=factor.inverse_pivots,
         passive=factor.passive,
@@ -149,7 +148,7 @@ def _model(
     return factor, tuple(model)
 
 
-def _island_setup(network: Phasors, units: injection.Formers, share: Array) -> Array:
+def _island_setup(network: Phasors, units: Formers, share: Array) -> Array:
     """Return a row of `injection.solve`'s setups, given the ports' admittance.
 
     The gain inverts the residuals' Jacobian at 1 p.u. and no current.

@@ -49,10 +49,10 @@ def no_site_error(table: Table) -> InputError:
                     "Download the output for your site from PVWatts, from Renewables.ninja, or "
                     "from PVGIS with its PV power option."
                 )
-    empty = [t for i, t in enumerate(table.titles) if i not in (*times, *numeric)]
-    if not outputs and (title := next(filter(OUTPUT.search, empty), None)):
-        return no_figure_error(table, title)
     if not outputs:
+        empty = [t for i, t in enumerate(table.titles) if i not in (*times, *numeric)]
+        if title := next(filter(OUTPUT.search, empty), None):
+            return no_figure_error(table, title)
         return InputError(
             f"{table.source}: no site; the header has {table.header}. Give it a column of output, "
             "such as wind_actual, or name one with scenario.sites."
