@@ -2,7 +2,8 @@
 
 Seeds below 1000 are for tuning. Seeds from 1000 are for reporting, so tune nothing on them. The
 seeds 100 to 999 and those from 2000 have forming batteries, sets that start and stop, uncertain
-demand and storms at any hour; the others have the paper's devices.
+demand and storms at any hour; the others have the paper's devices. The seeds 900 to 999 and those
+from 3000 have either, in outages of unknown length.
 """
 
 import argparse
@@ -64,6 +65,15 @@ FORMING_TRAITS = {
     "slow ramps": (8, 10),
     "no storage": (2,),
 }
+OPEN_END_TRAITS = {
+    "any hour": (0, 2, 3, 4, 5, 6, 7, 8, 10, 11),
+    "uncertain demand": (0, 3, 5, 7, 8, 10),
+    "slow ramps": (2, 8),
+    "any start": (1, 2, 5, 6, 7, 11),
+    "deliveries": (1, 3, 7, 8),
+    "failures": (3, 9, 10),
+}
+MEDIAN_HOURS = np.geomspace(8, 72, 12)[[7, 3, 9, 5, 0, 11, 2, 8, 4, 6, 10, 1]].round()
 # The places in a cycle of 18 seeds that have each trait.
 CYCLE = 18
 TRAITS = {
@@ -100,6 +110,10 @@ class Grid(NamedTuple):
 
 def kind_and_traits(seed: int) -> tuple[Kind, list[str]]:
     """Return what a seed stands for. Each cycle of seeds pairs kinds and traits anew."""
+    if 900 <= seed < 1000 or seed >= 3000:
+        place = seed % 100 % 12
+        traits = [trait for trait, places in OPEN_END_TRAITS.items() if place in places]
+        return (KINDS + FORMING_KINDS)[place], ["open end", *traits]
     if 100 <= seed < 1000 or seed >= 2000:
         place = seed % 100 % 12
         traits = [trait for trait, places in FORMING_TRAITS.items() if place in places]
@@ -122,20 +136,23 @@ def write_microgrid(seed: int, folder: Path) -> str:
         steps, step_hours, start_hour, most_buses = 48, 0.25, int(rng.integers(6, 12)), 12
     if "any hour" in traits:
         start_hour = 0  # of the profile
+    median_hours = 0.0
+    if "open end" in traits:  # each cycle of seeds pairs kinds and medians anew
+        median_hours, most_buses = float(MEDIAN_HOURS[(seed % 100 + seed // 12) % 12]), 20
     if kind.solar == kind.wind == NONE and rng.random() < 0.5:
         kind = replace(kind, wind=(0.05, 0.15))
 
     grid = _grid(kind, int(rng.integers(8, most_buses + 1)), rng)
     profile = _profile(start_hour + step_hours * np.arange(steps), len(grid.parent), rng)
     demand_kwh = float((profile @ grid.load_kw).sum() * step_hours)
-    units = _units(kind, traits, grid, demand_kwh, rng)
+    units = _units(kind, traits, grid, demand_kwh * (1.5 * median_hours / 24 or 1), rng)
     if "scarce Q" in traits:
         _make_q_scarce(units, grid, demand_kwh, steps * step_hours, rng)
 
     folder.mkdir(parents=True, exist_ok=True)
     _write_tables(folder, grid, profile, rng)
     feeder = {"name": f"microgrid_{seed}", "network": ".", "load_profile": "profile.csv"}
-    horizon = {"steps": steps, "step_hours": step_hours}
+    horizon = {} if median_hours else {"steps": steps, "step_hours": step_hours}
     text = yaml.safe_dump(feeder | horizon | units, sort_keys=False, default_flow_style=None)
     (folder / "feeder.yaml").write_text(text)
     arguments = ["+feeder=feeder.yaml"]
@@ -150,8 +167,32 @@ def write_microgrid(seed: int, folder: Path) -> str:
         arguments.append(f"scenario.demand_error={rng.uniform(0.05, 0.15):.2f}")
     if "outages" in traits:
         arguments.append("scenario.outages=[{probability:0.5}]")
+    if median_hours:
+        arguments += _outage_arguments(median_hours, traits, units, rng)
+        traits[0] = f"median {median_hours:g} h"
     (folder / "args.txt").write_text(" ".join(arguments) + "\n")
     return ", ".join([kind.name, f"{len(grid.parent)} buses", f"{grid.kv:g} kV", *traits])
+
+
+def _outage_arguments(
+    median_hours: float,
+    traits: list[str],
+    units: dict[str, list[dict[str, Any]]],
+    rng: np.random.Generator,
+) -> list[str]:
+    """Return the keys of an outage of unknown length. They name the first turbine, if any."""
+    p90_hours = median_hours * rng.uniform(2, 4.5)
+    keys = [f"duration={{median_hours:{median_hours:g},p90_hours:{p90_hours:.0f}}}"]
+    if "any start" in traits:
+        keys += ["start_charge=[0.2,1]", "start_fuel=[0.5,1]"]
+    if "deliveries" in traits:
+        fuel = units["turbines"][0]["fuel"] * rng.uniform(0.3, 0.6)
+        hours = f"hour:[{median_hours:g},{2 * median_hours:g}],every_hours:{2 * median_hours:g}"
+        keys.append(f"deliveries=[{{unit:mt_b0,fuel:{fuel:.0f},{hours},probability:0.7}}]")
+    if "failures" in traits:
+        unit = "mt_b0" if units["turbines"] else "wind"
+        keys.append(f"failures={{{unit}:{{availability:0.97,mttf_hours:500}}}}")
+    return [f"+scenario.{key}" for key in keys]
 
 
 def _grid(kind: Kind, buses: int, rng: np.random.Generator) -> Grid:

@@ -19,7 +19,7 @@ from scipy.stats import truncnorm
 from benchmarks.measuring import problem
 from envs.arrays import Array, Indices
 from envs.scenarios.source import Scenarios, ScenarioSource
-from envs.scenarios.splits import Split
+from envs.scenarios.weather.splits import Split
 from envs.simulation.limits import advance
 from envs.simulation.plant import Plant, observe
 from envs.simulation.signals import Controller, initial_state

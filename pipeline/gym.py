@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from envs.readers.feeder_builder import build_feeder
 from envs.scenarios.source import build_source
-from envs.scenarios.splits import Split
+from envs.scenarios.weather.splits import Split
 from envs.settings import Settings
 from envs.simulation.plant import Plant, local_plant
 from pipeline.config.composition import compose

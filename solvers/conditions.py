@@ -10,8 +10,9 @@ import numpy as np
 from envs.arrays import Array
 from envs.grid.feeder import Feeder
 from envs.scenarios.demand import ProfileHour, covers_a_day, has_profile
-from envs.scenarios.source import Scenarios, ScenarioSettings
-from envs.scenarios.splits import WEEK_HOURS
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import Scenarios
+from envs.scenarios.weather.splits import WEEK_HOURS
 
 FAR = 0.1  # of a training range's width: a figure this far outside it gives a warning
 NEAR = 0.05  # of the range's top: a figure no farther outside than this gives none

@@ -9,7 +9,8 @@ import yaml
 
 from envs.grid.feeder_settings import FeederSettings
 from envs.readers.feeder_builder import build_feeder
-from envs.scenarios.source import ScenarioSettings, build_source
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import build_source
 from envs.simulation.plant import local_plant
 
 CONF = Path(__file__).parents[1] / "conf"

@@ -21,7 +21,8 @@ class Loads(Devices):
     later_kvar: Array | None = None
 
     @cached_property
-    def _profile(self) -> tuple[Array, Array]:
+    def profile(self) -> tuple[Array, Array]:
+        """The kW and kvar in every row of the profile, which may go on past the horizon."""
         if self.later_kw is None or self.later_kvar is None:
             return self.demand_kw, self.demand_kvar
         kw = np.vstack([self.demand_kw, self.later_kw])
@@ -30,7 +31,7 @@ class Loads(Devices):
     @cached_property
     def consumes(self) -> Mask:
         """True for real loads; false for embedded generation and purely reactive loads."""
-        return np.asarray((self._profile[0] > 0).any(axis=0))
+        return np.asarray((self.profile[0] > 0).any(axis=0))
 
     @cached_property
     def consumed_kw(self) -> Array:
@@ -40,14 +41,14 @@ class Loads(Devices):
     @cached_property
     def peak(self) -> tuple[Array, Array]:
         """Each load's kW and kvar at its own peak. A demand's level is a multiple of these."""
-        kw, kvar = self._profile
+        kw, kvar = self.profile
         at = np.hypot(kw, kvar).argmax(axis=0), np.arange(len(self))
         return kw[at], kvar[at]
 
     @cached_property
     def profile_levels(self) -> Array:
         """The levels in every row of the profile, which may go on past the horizon."""
-        return np.asarray(np.hypot(*self._profile) / np.maximum(np.hypot(*self.peak), 1e-300))
+        return np.asarray(np.hypot(*self.profile) / np.maximum(np.hypot(*self.peak), 1e-300))
 
     @cached_property
     def levels(self) -> Array:

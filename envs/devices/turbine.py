@@ -38,6 +38,12 @@ class Turbines(Devices):
     droop_pu: Array
     p_min_kw: Array
     idle_fuel_per_h: Array
+    tank_room: Array  # what the tank holds beyond `fuel`
+
+    @cached_property
+    def fuel_max(self) -> Array:
+        """What each tank holds."""
+        return self.fuel + self.tank_room
 
     @cached_property
     def switched(self) -> Mask:
@@ -163,6 +169,10 @@ class Turbines(Devices):
         """Return the fuel (ζ) after a step. The clip only removes rounding."""
         burnt = self.fuel_per_kwh * p_kw * hours + self.idle_fuel_per_h * hours * running
         return np.maximum(fuel - burnt, 0.0)
+
+    def refuelled(self, fuel: Array, delivered: Array) -> Array:
+        """Return the fuel after a delivery. What does not fit in the tank is lost."""
+        return np.minimum(fuel + delivered, self.fuel_max)
 
     def cost_per_hour(self, p_kw: Array) -> Array:
         """Return the cost of all turbines together."""

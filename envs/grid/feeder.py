@@ -1,6 +1,6 @@
 """A feeder: a network with its loads, devices and rules, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from envs.devices.units import Units
 from envs.errors import InputError
 from envs.grid.feeder_settings import Rules
 from envs.grid.network import Network
+from envs.grid.outage import OutageModel, SurvivalTarget
 from envs.grid.phase_network import PhaseNetwork
 
 
@@ -51,6 +52,52 @@ class Feeder:
     storage: Storage
     renewables: Renewables
     rules: Rules
+    critical: SurvivalTarget = field(default_factory=SurvivalTarget)  # with `Loads.names`
+    outage: OutageModel = field(default_factory=OutageModel)  # `build_source` sets it
+
+    @cached_property
+    def open_ended(self) -> bool:
+        """Whether the outage's length is unknown. Then no controller may read `rules.steps`."""
+        return self.outage.duration is not None
+
+    @cached_property
+    def forecast_steps(self) -> int:
+        """The steps that a forecast covers when it is issued: all, or a day's with an open end."""
+        return (self.open_ended and self.rules.steps_per_day) or self.rules.steps
+
+    @cached_property
+    def target_steps(self) -> int:
+        """The steps for which the critical loads must stay on; 0 if there is no such target."""
+        return self.rules.steps_before(self.critical.hours or 0)
+
+    @cached_property
+    def critical_loads(self) -> Mask:
+        """The loads that `critical` names, or else those of the highest priority."""
+        loads = self.loads
+        if self.critical.loads:
+            return np.isin(loads.names, self.critical.loads)
+        return np.asarray(loads.priority == loads.priority[loads.consumes].max()) & loads.consumes
+
+    def steps_ahead(self, step: int) -> int:
+        """Return the steps that a plan covers from `step` on, itself included.
+
+        They run to the last step. With an open end they move on with the outage, and cover at
+        least a day and the rest of the survival target.
+        """
+        if (duration := self.outage.duration) is None:
+            return self.rules.steps - step
+        likely = duration.steps_ahead(self.rules.step_hours, step)
+        return max(likely, self.forecast_steps, self.target_steps - step)
+
+    def weights(self, steps: int, first: int = 0) -> Array:
+        """Return the score's weights for some steps from `first` on, relative to that one's.
+
+        A step's weight is the chance that the outage still goes on as it begins.
+        """
+        if (duration := self.outage.duration) is None:
+            return np.ones(steps)
+        hours = self.rules.step_hours
+        return duration.chance(np.arange(steps, dtype=float) * hours, first * hours)
 
     @property
     def balanced_network(self) -> Network:

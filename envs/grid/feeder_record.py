@@ -14,6 +14,7 @@ from envs.devices.turbine import Turbines
 from envs.grid.feeder import Feeder
 from envs.grid.feeder_settings import Rules
 from envs.grid.network import Network
+from envs.grid.outage import OutageModel, SurvivalTarget
 from envs.grid.phase_network import PhaseNetwork
 from envs.grid.phase_record import network_from_record, network_to_record
 
@@ -23,12 +24,13 @@ PARTS = {
     "storage": Storage,
     "renewables": Renewables,
 }
+SETTINGS = {"critical": SurvivalTarget, "outage": OutageModel}  # omitted where they say nothing
 DTYPES = {"bus": np.int64, "parent": np.int64, "droop": np.bool_}
 TEXTS = ("buses", "names", "notes")
 # A record omits these while every device has this value, so a feeder that needs none of them has
 # the fingerprint that it had before they existed.
 OPTIONAL: dict[str, dict[str, Any]] = {
-    "turbines": {"p_min_kw": 0.0, "idle_fuel_per_h": 0.0},
+    "turbines": {"p_min_kw": 0.0, "idle_fuel_per_h": 0.0, "tank_room": 0.0},
     "storage": {"droop": False, "droop_hz": 1.0, "droop_pu": 0.05},
 }
 
@@ -46,6 +48,9 @@ def feeder_to_record(feeder: Feeder) -> dict[str, Any]:
                 del record[key][name]
     if record["rules"]["droop_setpoints"] in (None, feeder.default_setpoints):
         del record["rules"]["droop_setpoints"]
+    for key in SETTINGS:
+        if stated := getattr(feeder, key).model_dump(mode="json", exclude_defaults=True):
+            record[key] = stated
     return record
 
 
@@ -69,6 +74,7 @@ def feeder_from_record(record: dict[str, Any]) -> Feeder:
         count = len(record[key]["names"])
         record[key] = {name: [default] * count for name, default in defaults.items()} | record[key]
     parts = {key: _part(kind, record[key]) for key, kind in PARTS.items()}
+    parts |= {key: kind(**record.get(key, {})) for key, kind in SETTINGS.items()}
     stored = record["network"]
     network = network_from_record(stored) if "admittance" in stored else _part(Network, stored)
     return Feeder(name=record["name"], network=network, rules=Rules(**record["rules"]), **parts)

@@ -1,10 +1,12 @@
 """What a feeder's YAML file may say. Device defaults are the paper's Table I."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
+from envs.grid.outage import MOST_STEPS, SurvivalTarget
 from envs.grid.phase_network import UNBALANCE_MAX
 from envs.settings import Settings
 
@@ -63,6 +65,7 @@ class TurbineSettings(StoreSettings):
     ramp_up_kw_per_h: PositiveFloat = 25
     ramp_down_kw_per_h: PositiveFloat = 30
     fuel: NonNegativeFloat = 930  # E, in any unit
+    fuel_max: NonNegativeFloat | None = None  # what the tank holds; by default, `fuel`
     fuel_per_kwh: PositiveFloat = 0.9  # τ
     idle_fuel_per_h: NonNegativeFloat = 0  # while it runs, on top of that
     cost_per_kwh: NonNegativeFloat = 0.75
@@ -74,7 +77,14 @@ class TurbineSettings(StoreSettings):
             raise ValueError(
                 f"p_min_kw ({self.p_min_kw:g}) is above the rating, p_max_kw ({self.p_max_kw:g})"
             )
+        if self.fuel_max is not None and self.fuel_max < self.fuel:
+            raise ValueError(f"fuel ({self.fuel:g}) is more than fuel_max ({self.fuel_max:g})")
         return self
+
+    @property
+    def tank_room(self) -> float:
+        """What the tank holds beyond `fuel`."""
+        return 0.0 if self.fuel_max is None else self.fuel_max - self.fuel
 
 
 class StorageSettings(StoreSettings):
@@ -108,7 +118,7 @@ class RenewableSettings(UnitSettings):
 class Rules(Settings):
     """The horizon, the operating limits and the score's coefficients."""
 
-    steps: int = Field(24, ge=1, le=2016)  # T
+    steps: int = Field(24, ge=1, le=MOST_STEPS)  # T
     step_hours: float = Field(1.0, gt=0, le=24)  # Δt
     v_min_pu: float = Field(0.95, gt=0, lt=1)
     v_max_pu: float = Field(1.05, gt=1, lt=2)
@@ -118,6 +128,16 @@ class Rules(Settings):
     droop_setpoints: Literal["fixed", "dispatched"] | None = None  # by default, as the devices need
     leeway: float = Field(0.02, ge=0, le=1)  # ε: the fall in pickup that a step allows
     shed_penalty: NonNegativeFloat = 5  # times priority, per kWh dropped beyond the leeway
+
+    @property
+    def steps_per_day(self) -> int | None:
+        """The steps in a day; None if they do not divide it."""
+        steps = 24 / self.step_hours
+        return round(steps) if math.isclose(steps, round(steps), rel_tol=1e-3) else None
+
+    def steps_before(self, hours: float) -> int:
+        """Return how many steps begin before this hour."""
+        return math.ceil(hours / self.step_hours * (1 - 1e-9))
 
     @model_validator(mode="after")
     def _starts_within_the_frequency_band(self) -> Self:
@@ -144,6 +164,7 @@ class FeederSettings(Rules):
     renewables: tuple[RenewableSettings, ...] = ()
     priority_cycle: tuple[NonNegativeFloat, ...] = ()  # repeats over loaded buses, ascending
     priorities: dict[str, NonNegativeFloat] = Field(default_factory=dict)  # by bus or load
+    critical: SurvivalTarget | None = None
     load_profile: str | None = None  # a table of demand multipliers, by step or over a day
     # On an OpenDSS circuit: the island's taps, and the limit of negative over positive sequence.
     regulators: Literal["neutral", "as_solved"] = "neutral"

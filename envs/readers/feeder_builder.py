@@ -26,6 +26,7 @@ from envs.grid.feeder_settings import (
     UnitSettings,
 )
 from envs.grid.network import Network
+from envs.grid.outage import SurvivalTarget
 from envs.grid.phase_network import PhaseNetwork
 from envs.readers import read_load_profile
 from envs.readers.network_file import DATA, circuit_path, read_network_and_units
@@ -49,14 +50,21 @@ class _FileLoads(NamedTuple):
     groups: dict[str, list[int]]  # other names, each of some loads; later ones are more specific
 
 
-def build_feeder(settings: FeederSettings) -> Feeder:
-    """Read the network and place the devices on it; raise `InputError` if they do not fit."""
-    return build_feeder_and_firm_units(settings)[0]
+def build_feeder(settings: FeederSettings, open_ended: bool = False) -> Feeder:
+    """Read the network and place the devices on it; raise `InputError` if they do not fit.
+
+    Args:
+        open_ended: Whether it is for a `scenario.duration`, so that a profile of any number of
+            whole days repeats.
+    """
+    return build_feeder_and_firm_units(settings, open_ended)[0]
 
 
-def build_feeder_and_firm_units(settings: FeederSettings) -> tuple[Feeder, list[OwnUnit]]:
+def build_feeder_and_firm_units(
+    settings: FeederSettings, open_ended: bool = False
+) -> tuple[Feeder, list[OwnUnit]]:
     """Like `build_feeder`, with those of the network's own units that are part of its loads."""
-    feeder, firm, switched_banks = _assembled(settings)
+    feeder, firm, switched_banks = _assembled(settings, open_ended)
     if not switched_banks:
         return feeder, firm
     from envs.readers.capacitors import too_high_with_no_load  # only circuits need scipy
@@ -64,7 +72,7 @@ def build_feeder_and_firm_units(settings: FeederSettings) -> tuple[Feeder, list[
     if not too_high_with_no_load(feeder):
         return feeder, firm
     states = settings.capacitors | {f"capacitor.{name}": "off" for name in switched_banks}
-    feeder, firm, _ = _assembled(settings.model_copy(update={"capacitors": states}))
+    feeder, firm, _ = _assembled(settings.model_copy(update={"capacitors": states}), open_ended)
     note = (
         "The banks with a CapControl are off, as with no load they would hold the island above "
         f"{settings.v_max_pu:g} p.u. `capacitors: as_solved` keeps them on."
@@ -84,7 +92,9 @@ def settings_as_trained(settings: FeederSettings, trained_on: Feeder) -> FeederS
     return kept_on if fingerprint(build_feeder(kept_on)) == fingerprint(trained_on) else settings
 
 
-def _assembled(settings: FeederSettings) -> tuple[Feeder, list[OwnUnit], list[str]]:
+def _assembled(
+    settings: FeederSettings, open_ended: bool
+) -> tuple[Feeder, list[OwnUnit], list[str]]:
     """Return the feeder, its firm units, and the `switched_banks` of a circuit's island."""
     switched_banks: list[str] = []
     droop_buses = [unit.bus for unit in (*settings.turbines, *settings.storage) if unit.droop]
@@ -101,11 +111,12 @@ def _assembled(settings: FeederSettings) -> tuple[Feeder, list[OwnUnit], list[st
         network: Network | PhaseNetwork = island.network
         switched_banks = island.switched_banks
         unit_bus = iter(range(count, len(network.buses)))
-        loads = _loads(settings, _circuit_loads(island.network, island.load_names, island.load_kva))
+        given = _circuit_loads(island.network, island.load_names, island.load_kva)
     else:
         settings, network, firm = _read_balanced(settings, droop_buses)
         unit_bus = _unit_buses(settings, network)
-        loads = _loads(settings, _bus_loads(network))
+        given = _bus_loads(network)
+    loads = _loads(settings, given, open_ended)
 
     def columns(group: str, kind: str, model: type[UnitSettings]) -> dict[str, Any]:
         units = getattr(settings, group)
@@ -126,6 +137,7 @@ def _assembled(settings: FeederSettings) -> tuple[Feeder, list[OwnUnit], list[st
         storage=Storage(**ess),
         renewables=Renewables(**columns("renewables", "res", RenewableSettings)),
         rules=Rules(**{key: getattr(settings, key) for key in Rules.model_fields}),
+        critical=_critical(settings, loads, given.groups),
     )
     for name, count in Counter(feeder.units.names).items():
         if count > 1:
@@ -187,7 +199,8 @@ def _figures(
     """Turn a list of units into one scaled array per figure."""
     columns = {}
     for key in model.model_fields.keys() - {"name", "bus"} - CIRCUIT_KEYS:
-        scale = settings.device_scale if key.endswith(SCALED_SUFFIXES) else 1.0
+        key = "tank_room" if key == "fuel_max" else key
+        scale = settings.device_scale if key.endswith((*SCALED_SUFFIXES, "tank_room")) else 1.0
         columns[key] = scale * np.array([getattr(unit, key) for unit in units], dtype=float)
     return columns
 
@@ -210,7 +223,29 @@ def _circuit_loads(network: PhaseNetwork, names: tuple[str, ...], kva: Phasors) 
     return _FileLoads(names, np.arange(len(names)), *figures, {p: groups[p] for p in widest_first})
 
 
-def _loads(settings: FeederSettings, given: _FileLoads) -> Loads:
+def _critical(
+    settings: FeederSettings, loads: Loads, groups: dict[str, list[int]]
+) -> SurvivalTarget:
+    """Return `feeder.critical` with the loads' own names, as a bus may stand for several."""
+    target = settings.critical or SurvivalTarget()
+    if target.hours is not None and settings.steps_before(target.hours) > settings.steps:
+        raise InputError(
+            f"feeder.critical.hours={target.hours:g}: episodes last only "
+            f"{settings.steps * settings.step_hours:g} hours. Raise feeder.steps, or give a "
+            "scenario.duration and no feeder.steps."
+        )
+    members = groups | {name: [load] for load, name in enumerate(loads.names)}
+    members = {name: [i for i in places if loads.consumes[i]] for name, places in members.items()}
+    spell, chosen = speller(members), set[int]()
+    for key in target.loads:
+        if not members.get(spell(key)):
+            hint = suggestion(key, [name for name, places in members.items() if places])
+            raise InputError(f"feeder.critical.loads: there is no load {key}. {hint}")
+        chosen.update(members[spell(key)])
+    return target.model_copy(update={"loads": tuple(loads.names[i] for i in sorted(chosen))})
+
+
+def _loads(settings: FeederSettings, given: _FileLoads, open_ended: bool) -> Loads:
     names, priority = given.names, given.priority.copy()
     if settings.priority_cycle:
         priority = np.resize(np.array(settings.priority_cycle, dtype=float), len(names))
@@ -232,7 +267,8 @@ def _loads(settings: FeederSettings, given: _FileLoads) -> Loads:
     profile = np.ones((settings.steps, len(names)))
     if settings.load_profile is not None:
         path = BUNDLED_PROFILES.get(settings.load_profile, Path(settings.load_profile))
-        profile = read_load_profile(path, names, settings.steps, settings.step_hours, given.groups)
+        horizon = settings.steps, settings.step_hours
+        profile = read_load_profile(path, names, *horizon, given.groups, open_ended)
     profile, later = np.split(profile, [settings.steps])
     demand_kw = settings.load_scale * profile * given.kw
     if not (demand_kw * priority > 0).any():

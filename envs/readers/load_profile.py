@@ -24,16 +24,24 @@ def read_load_profile(
     steps: int,
     step_hours: float = 1.0,
     groups: Mapping[str, list[int]] | None = None,
+    repeats: bool = False,
 ) -> Array:
     """Return demand multipliers, shape (steps, buses); a day's profile keeps a whole day's steps.
 
     A column is named after a loaded bus, or `all` for the buses that have none of their own.
     It may also be named after one of `groups`, which lists places in `buses`; later ones prevail.
+    A profile that `repeats` may have any number of whole days, and keeps them all.
     """
     table = read_table(path, (COUNTERS + EVERY_OTHER_LOAD).__contains__, "profile", MAX_ROWS)
     counter = table.require(*COUNTERS)
     rows = len(table.rows)
-    if rows != steps and not _is_one_day(table, counter, step_hours):
+    days = _whole_days(table, counter, step_hours)
+    if repeats and not days:
+        raise InputError(
+            f"{table.source}: with scenario.duration the profile repeats, but its {rows} rows are "
+            "not whole days. Give the rows of one or more whole days."
+        )
+    if rows != steps and days != 1 and not repeats:
         raise InputError(
             f"{table.source}: {rows} rows, but the feeder has {steps} steps. "
             "Give one row per step or the rows of one whole day, or change feeder.steps."
@@ -48,20 +56,24 @@ def read_load_profile(
         if number in columns:
             profile[:, places] = _multipliers(table, columns[number])[:, None]
     profile = profile[_order(table, counter)]
-    if rows == steps:
+    if rows == steps and not repeats:
         return profile
     per_day = 24 / step_hours
     per_day = round(per_day) if math.isclose(per_day, round(per_day), rel_tol=1e-3) else per_day
-    return _step_means(profile, np.arange(max(steps, math.ceil(per_day)) + 1) * rows / per_day)
+    cycle = math.ceil(days * per_day)
+    kept = cycle * math.ceil(steps / cycle) if repeats else max(steps, cycle)
+    return _step_means(profile, np.arange(kept + 1) * rows / (days * per_day))
 
 
-def _is_one_day(table: Table, counter: int, step_hours: float) -> bool:
+def _whole_days(table: Table, counter: int, step_hours: float) -> int:
+    """Return how many days the rows cover, or 0 if they do not end with one."""
     rows = len(table.rows)
     if rows < 2:
-        return False
+        return 0
     in_hours = table.find("hour") == counter
     row_hours = np.ptp(table.numbers(counter)) / (rows - 1) if in_hours else step_hours
-    return math.isclose(rows * row_hours, 24, rel_tol=1e-3)
+    days = float(rows * row_hours / 24)
+    return round(days) if math.isclose(days, round(days), rel_tol=1e-3) else 0
 
 
 def _step_means(day: Array, edges: Array) -> Array:

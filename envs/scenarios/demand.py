@@ -13,7 +13,7 @@ from envs.grid.feeder import Feeder
 from envs.readers.load_profile import MAX_MULTIPLIER
 from envs.readers.text import speller
 from envs.readers.weather.meters import DemandColumn
-from envs.scenarios.forecasts import lasting_errors
+from envs.scenarios.weather.forecasts import lasting_errors
 
 # Where the load profile's first row lies: at an hour of the day, or at each episode's start.
 ProfileHour = int | Literal["start"]
@@ -23,12 +23,6 @@ LEAST_PEAK = 0.01  # of its loads' own: below it, a column is in a unit a thousa
 COMMON_PART = 0.5  # of the variance of a load's error: what all loads share
 
 
-def steps_per_day(feeder: Feeder) -> int | None:
-    """Return the steps in a day; None if they do not divide it."""
-    steps = 24 / feeder.rules.step_hours
-    return round(steps) if math.isclose(steps, round(steps), rel_tol=1e-3) else None
-
-
 def has_profile(feeder: Feeder) -> bool:
     """Tell whether the feeder's own demand changes with time."""
     return bool(np.ptp(feeder.loads.profile_levels, axis=0).any())
@@ -36,19 +30,20 @@ def has_profile(feeder: Feeder) -> bool:
 
 def covers_a_day(feeder: Feeder) -> bool:
     """Tell whether the load profile has a row for every time of day."""
-    return len(feeder.loads.profile_levels) >= (steps_per_day(feeder) or math.inf)
+    return len(feeder.loads.profile_levels) >= (feeder.rules.steps_per_day or math.inf)
 
 
-def levels_from(feeder: Feeder, hours: Array | Indices) -> Array:
+def levels_from(feeder: Feeder, hours: Array | Indices, steps: range | None = None) -> Array:
     """Return the levels of episodes that start this long after the profile's first row.
 
     Past its end, the profile's whole days repeat. A step that straddles two rows takes their mean.
-    The shape is (episodes, steps, loads).
+    The shape is (episodes, steps, loads), for the feeder's steps unless `steps` names others.
     """
-    levels, per_day = feeder.loads.profile_levels, steps_per_day(feeder)
+    levels, per_day = feeder.loads.profile_levels, feeder.rules.steps_per_day
     assert per_day is not None
     first, part = np.divmod(hours % 24 * per_day / 24, 1)
-    rows = first.astype(np.int64)[:, None] + np.arange(feeder.rules.steps + 1)
+    steps = steps or range(feeder.rules.steps)
+    rows = first.astype(np.int64)[:, None] + np.arange(steps.start, steps.stop + 1)
     placed = levels[np.where(rows < len(levels), rows, rows % (len(levels) // per_day * per_day))]
     return np.asarray(placed[:, :-1] + part[:, None, None] * np.diff(placed, axis=1))
 

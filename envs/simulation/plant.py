@@ -10,6 +10,7 @@ from envs.arrays import Array, Indices, Mask
 from envs.devices.turbine import TRICKLE_KW
 from envs.flow.power_flow import Demand, Flow, LocalPowerFlow, PowerFlow
 from envs.grid.feeder import Feeder
+from envs.grid.outage import OutageModel
 from envs.grid.phase_network import PhaseNetwork
 from envs.scenarios.source import Scenarios
 from envs.simulation.limits import capacity_kw, saturate, score, switching
@@ -25,7 +26,7 @@ NO_LOAD_MARGIN = 1.2  # times the losses without load, which vary with the units
 class Outcome(NamedTuple):
     """What the plant measured in a step."""
 
-    score: Array  # kWh, (scenarios,)
+    score: Array  # kWh, times the step's `Feeder.weights`: (scenarios,)
     served_kwh: Array
     shed_kwh: Array  # dropped beyond the leeway
     frequency_hz: Array  # zero in a blackout
@@ -45,13 +46,43 @@ def observe(feeder: Feeder, scenarios: Scenarios, step: int, state: State) -> Ob
     """Return what a controller may know at `step`: nothing of later weather, demand or outages."""
     online = scenarios.online[:, step]
     running = online[:, feeder.units.renewables]
-    available_kw = scenarios.actual_kw[:, step] * running
-    forecast_kw = scenarios.forecast_kw[:, step:] * running[:, None]
-    seen = Observation(step, state, available_kw, forecast_kw, online)
+    if feeder.open_ended:
+        forecast_kw, demand, demand_forecast = _coming_day(feeder, scenarios, step)
+    elif scenarios.demand is None or scenarios.demand_forecast is None:
+        forecast_kw, demand, demand_forecast = scenarios.forecast_kw[:, step:], None, None
+    else:
+        forecast_kw, demand = scenarios.forecast_kw[:, step:], scenarios.demand[:, step]
+        demand_forecast = scenarios.demand_forecast[:, step:]
+    last_delivery = None
+    if scenarios.delivered is not None:
+        came = scenarios.delivered[:, : step + 1] > 0
+        last_delivery = np.where(came.any(axis=1), step - came[:, ::-1].argmax(axis=1), -1)
+    offered = scenarios.actual_kw[:, step] * running, forecast_kw * running[:, None]
+    return Observation(step, state, *offered, online, demand, demand_forecast, last_delivery)
+
+
+def _coming_day(feeder: Feeder, scenarios: Scenarios, step: int) -> tuple[Array, Array, Array]:
+    """Return the renewables' forecast, the demand now and its forecast, with an open end.
+
+    Forecasts are issued anew at each step, for a day. The renewables' has a second day, which
+    stands for all later ones.
+    """
+    day = feeder.forecast_steps
+
+    def coming(within: Array, after: Array | None) -> Array:
+        assert after is not None
+        beyond = max(step + day - within.shape[1], 0)
+        return np.concatenate([within[:, step : step + day], after[:, :beyond]], axis=1)
+
+    assert scenarios.later_kw is not None, "draw them from the source that has this feeder"
+    first_day = coming(scenarios.forecast_kw, scenarios.forecast_after_kw)
+    forecast_kw = np.concatenate([first_day, scenarios.later_kw[:, step : step + day]], axis=1)
     if scenarios.demand is None or scenarios.demand_forecast is None:
-        return seen
-    forecast = scenarios.demand_forecast[:, step:]
-    return seen._replace(demand=scenarios.demand[:, step], demand_forecast=forecast)
+        own = feeder.loads.profile_levels.take(range(step, step + day), axis=0, mode="wrap")
+        levels = np.tile(own, (scenarios.size, 1, 1))
+        return forecast_kw, levels[:, 0].copy(), levels
+    demand_forecast = coming(scenarios.demand_forecast, scenarios.demand_after)
+    return forecast_kw, scenarios.demand[:, step], demand_forecast
 
 
 @dataclass(frozen=True)
@@ -78,12 +109,21 @@ class Plant:
         """Tell where every forming unit has tripped or lacks the fuel to run for a step.
 
         A dark step is then no violation. A set needs the fuel for its minimum load, and any
-        turbine the fuel for `no_load_kw`. A battery always counts as able to run.
+        turbine the fuel for `no_load_kw`. A battery always counts as able to run, unless the
+        scenario has an `OutageModel`. Then it needs the charge or the renewable output for
+        `no_load_kw`, and a set needs something to take its minimum load.
         """
         feeder, able = self.feeder, observation.online.copy()
-        turbines = feeder.units.turbines
-        fuelled = capacity_kw(feeder, observation.state)[1][:, turbines] > self.no_load_kw
+        turbines, storage = feeder.units.turbines, feeder.units.storage
+        low_kw, high_kw = capacity_kw(feeder, observation.state)
+        fuelled = high_kw[:, turbines] > self.no_load_kw
         able[:, turbines] = switching(feeder, observation)[0] & fuelled
+        if feeder.outage != OutageModel():
+            demand_kw = feeder.loads.demand(observation.step, observation.demand)[0].clip(0)
+            room_kw = demand_kw.sum(axis=-1) - (low_kw[:, storage] * able[:, storage]).sum(axis=1)
+            able[:, turbines] &= feeder.turbines.p_min_kw <= room_kw[:, None]
+            offered_kw = observation.available_kw.sum(axis=1, keepdims=True)
+            able[:, storage] &= high_kw[:, storage] + offered_kw >= self.no_load_kw
         return ~np.asarray(able[:, feeder.droop.units].any(axis=1))
 
     def slopes(
@@ -122,6 +162,8 @@ class Plant:
 
         demand_kw = feeder.loads.demand(observation.step, observation.demand)[0]
         value, dropped = score(feeder, demand_kw, state, applied)
+        if (duration := feeder.outage.duration) is not None:
+            value *= duration.chance(observation.step * feeder.rules.step_hours)
         demand_kwh = demand_kw * (feeder.loads.consumes * feeder.rules.step_hours)
         energies = (applied.pickup * demand_kwh).sum(1), (dropped * demand_kwh).sum(1)
         return Response(applied, flow, Outcome(value, *energies, frequency_hz, broken, depth))

@@ -22,16 +22,21 @@ class State(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """All that a controller may know at a step."""
+    """All that a controller may know at a step.
+
+    With a known end, the forecasts run from this step to the last. With an open end each has any
+    length from a day up, its last day then repeats (see `extended`), and the demand is given.
+    """
 
     step: int
     state: State
     available_kw: Array  # renewable output on offer now, (scenarios, renewables)
-    forecast_kw: Array  # from this step to the last, (scenarios, steps left, renewables)
+    forecast_kw: Array  # (scenarios, steps ahead, renewables)
     online: Mask  # (scenarios, units)
     # Levels (see `Loads.peak`). Both are None where the demand is the feeder's own.
     demand: Array | None = None  # now, (scenarios, loads)
-    demand_forecast: Array | None = None  # from this step on, (scenarios, steps left, loads)
+    demand_forecast: Array | None = None  # (scenarios, steps ahead, loads)
+    last_delivery: Indices | None = None  # its step, or -1: (scenarios, turbines)
 
     def rows(self, rows: slice | Indices | Mask) -> "Observation":
         """Return the observation of some of the scenarios."""
@@ -86,6 +91,15 @@ def initial_state(feeder: Feeder, count: int) -> State:
         energy_kwh=np.tile(feeder.storage.energy_start_kwh, (count, 1)),
         pickup=np.zeros((count, len(feeder.loads))),
     )
+
+
+def extended(feeder: Feeder, forecast: Array, steps: int) -> Array:
+    """Return a forecast for so many steps, on its second axis. Its last day repeats."""
+    given, day = forecast.shape[1], feeder.forecast_steps
+    if steps <= given:
+        return forecast[:, :steps]
+    step = np.arange(steps)
+    return forecast[:, np.where(step < given, step, given - day + (step - given) % day)]
 
 
 def running_units(feeder: Feeder, online: Mask, p_kw: Array) -> Mask:

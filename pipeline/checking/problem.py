@@ -30,7 +30,8 @@ STORED_FEEDER = (
 
 def read_source(config: Config) -> ScenarioSource:
     """Build the feeder and its scenarios from their files."""
-    source = build_source(build_feeder(config.feeder), config.scenario)
+    feeder = build_feeder(config.feeder, config.scenario.duration is not None)
+    source = build_source(feeder, config.scenario)
     # A load that not even the substation could carry is a mistake, most likely of units.
     feeder_base_case(source.feeder, config.feeder.network)
     return source

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 from envs.errors import InputError
 from envs.grid.feeder import Feeder
 from envs.readers.feeder_builder import build_feeder
-from envs.scenarios.source import ScenarioSettings, ScenarioSource, build_source
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import ScenarioSource, build_source
 from pipeline.config.search import Overrides, Search, corners, describe, trial_config
 from pipeline.config.sweep_config import MAX_TRIALS, SweepConfig
 from solvers.learning.bfl.settings import BflSettings

@@ -1,13 +1,14 @@
 """The config keys that every command takes, and a config as text."""
 
 from collections.abc import Iterator, Mapping, Set
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import yaml
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
 
 from envs.grid.feeder_settings import FeederSettings
-from envs.scenarios.source import ScenarioSettings
+from envs.grid.outage import MOST_STEPS
+from envs.scenarios.settings import ScenarioSettings
 from envs.settings import Settings
 from pipeline.config.secrets import without_passwords
 
@@ -45,6 +46,16 @@ class Config(Settings):
     # The keys with a value there or in a user's file.
     stated: tuple[str, ...] = Field((), exclude=True)
     chosen: dict[str, str] = Field(default_factory=dict, exclude=True)  # bundled files, by group
+
+    @model_validator(mode="after")
+    def _steps_follow_the_duration(self) -> Self:
+        """Unless they are stated, the steps reach as far as the outage may, and the target."""
+        feeder, duration = self.feeder, self.scenario.duration
+        if duration is None or "steps" in feeder.model_fields_set:
+            return self
+        target = feeder.steps_before((feeder.critical and feeder.critical.hours) or 0)
+        steps = max(duration.steps_ahead(feeder.step_hours), min(target, MOST_STEPS))
+        return self.model_copy(update={"feeder": feeder.model_copy(update={"steps": steps})})
 
 
 def shown_values(config: Config) -> dict[str, Any]:

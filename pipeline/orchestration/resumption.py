@@ -9,7 +9,7 @@ from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
 from envs.readers.feeder_builder import build_feeder
 from envs.readers.network_file import circuit_path
-from envs.scenarios.source import ScenarioSettings
+from envs.scenarios.settings import ScenarioSettings
 from pipeline.config.schema import flatten
 from pipeline.config.search import Search, declared_space, trial_config
 from pipeline.config.sweep_config import FEEDER_DIGEST, SweepConfig

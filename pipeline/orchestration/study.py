@@ -6,7 +6,8 @@ from statistics import fmean, stdev
 import numpy as np
 
 from envs.grid.feeder import Feeder
-from envs.scenarios.source import Scenarios, ScenarioSettings, ScenarioSource, build_source
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import Scenarios, ScenarioSource, build_source
 from envs.simulation.rollout import Trajectory
 from pipeline.checking.problem import Problem
 from pipeline.cluster.tasks import Tasks

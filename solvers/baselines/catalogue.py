@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import Field
 
 from envs.errors import InputError, suggestion
-from envs.scenarios.source import ScenarioSettings, build_source
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import build_source
 from envs.settings import Settings
 from solvers.baselines.forecast import Hedge, fit_hedge
 from solvers.paper_scope import check_paper_mpc

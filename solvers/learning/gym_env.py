@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from envs.arrays import Array, Indices, Mask, take
 from envs.scenarios.source import Scenarios, ScenarioSource
-from envs.scenarios.splits import Split
+from envs.scenarios.weather.splits import Split
 from envs.simulation.plant import VIOLATION_KINDS, Plant, observe
 from envs.simulation.rollout import black_start, respond_and_observe
 from envs.simulation.signals import Command, Observation

@@ -5,7 +5,8 @@ import pytest
 
 from envs.errors import InputError
 from envs.grid.feeder_record import feeder_from_record, feeder_to_record
-from envs.scenarios.source import ScenarioSettings, build_source
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import build_source
 from tests.feeders import make_plant
 
 

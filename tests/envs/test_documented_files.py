@@ -11,7 +11,7 @@ from envs.readers import read_load_profile, read_network
 from envs.readers.networks.tabular.columns import LINE_COLUMNS, LOAD_COLUMNS
 from envs.readers.weather.meters import DemandColumn
 from envs.readers.weather.series import read_weather
-from envs.scenarios.source import Outage
+from envs.scenarios.settings import Outage
 from tests.circuits import build, master
 from tests.networks import voltages, write_tables
 

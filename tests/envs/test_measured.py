@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from envs.errors import InputError
-from envs.scenarios.measured import step_means
-from envs.scenarios.source import SPLITS
+from envs.scenarios.weather.measured import step_means
+from envs.scenarios.weather.splits import SPLITS
 from tests.feeders import bundled_plant, make_plant, make_source
 
 SHARED = Path(__file__).parents[3] / "shared" / "weather"

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from envs.errors import InputError
-from envs.scenarios.source import ScenarioSettings, build_source
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import build_source
 from envs.simulation.rollout import rollout
 from solvers.conditions import Conditions
 from solvers.measurements.reader import MeasurementReader

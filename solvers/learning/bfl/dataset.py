@@ -14,7 +14,8 @@ from envs.arrays import take
 from envs.errors import InputError
 from envs.grid.feeder_record import fingerprint
 from envs.scenarios.distinct import distinct_episodes
-from envs.scenarios.source import Scenarios, ScenarioSettings, ScenarioSource
+from envs.scenarios.settings import OUTAGE_KEYS, ScenarioSettings
+from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.settings import Settings
 from envs.simulation.plant import Plant, observe
 from envs.simulation.rollout import rollout
@@ -53,6 +54,7 @@ def _as_json(value: Any) -> Any:
     # Stored keys were made without the later fields, so those count only where they act.
     if isinstance(value, ScenarioSettings):
         idle = {"timezone", "forecast", "demand", "demand_error", "profile_hour", "split_weeks"}
+        idle |= set(OUTAGE_KEYS)  # the feeder's fingerprint has them
         idle |= {"shape"} if value.shape == "wind" else set()
         return value.model_dump(exclude=idle)
     if isinstance(value, Settings):

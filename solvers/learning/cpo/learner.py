@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from envs.arrays import Array
-from envs.scenarios.measured import MeasuredWeather
 from envs.scenarios.source import Scenarios
+from envs.scenarios.weather.measured import MeasuredWeather
 from solvers.learning import network
 from solvers.learning.cpo import fisher
 from solvers.learning.cpo.batches import Batch, play_batch

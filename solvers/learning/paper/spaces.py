@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from envs.arrays import Array
 from envs.grid.feeder import Feeder
-from envs.scenarios.source import MEAN_OUTPUT
+from envs.scenarios.weather.synthetic import MEAN_OUTPUT
 from envs.simulation.signals import Command, Observation
 
 # Inputs per unit of a renewable's rating. The present error stands out, or the policy never

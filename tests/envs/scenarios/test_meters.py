@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from envs.errors import InputError
-from envs.scenarios.splits import SPLITS
+from envs.scenarios.weather.splits import SPLITS
 from pipeline.config.composition import compose
 from pipeline.config.schema import Config
 from tests.envs.scenarios.files import HOUR, MAY, QUARTER, source, sun, times, write

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from envs.scenarios import parts
-from envs.scenarios.source import ScenarioSettings, build_source
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import build_source
 from pipeline.checking.problem import read_problem
 from pipeline.config.composition import compose
 from pipeline.config.sweep_config import SweepConfig

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from envs.errors import InputError
-from envs.scenarios.splits import SPLITS
+from envs.scenarios.weather.splits import SPLITS
 from solvers.baselines.catalogue import BaselineSettings
 from solvers.learning.bfl.dataset import dataset_key
 from solvers.learning.bfl.settings import BflSettings

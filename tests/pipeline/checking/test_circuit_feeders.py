@@ -10,7 +10,8 @@ from envs.errors import InputError
 from envs.grid.feeder_record import fingerprint
 from envs.readers.feeder_builder import build_feeder
 from envs.scenarios import parts
-from envs.scenarios.source import ScenarioSettings, build_source
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import build_source
 from envs.simulation.plant import local_plant
 from pipeline import pull
 from pipeline.checking.feeder_case import feeder_base_case

@@ -10,7 +10,7 @@ from envs.readers.weather.advice import demand_hint, no_site_error
 from envs.readers.weather.meters import DemandColumn, join, read_meters
 from envs.readers.weather.series import Series, WeatherTable, read_weather
 from envs.readers.weather.sites import Site
-from envs.scenarios.site_clock import clock_warning
+from envs.scenarios.weather.site_clock import clock_warning
 
 EVERY_OTHER_UNIT = "all"
 

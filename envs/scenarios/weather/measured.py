@@ -16,10 +16,15 @@ from envs.readers.weather.meters import DemandColumn
 from envs.readers.weather.series import Series
 from envs.readers.weather.sites import Site
 from envs.readers.weather.stamps import DAY_MINUTES
-from envs.scenarios.forecasts import DAYS_BEFORE, Persistence, StatedError, mean_of_days_before
 from envs.scenarios.parts import parts_of
-from envs.scenarios.recorded import read_recorded
-from envs.scenarios.splits import SPLITS, TURNS, WEEK_HOURS, Split, turn_weeks
+from envs.scenarios.weather.forecasts import (
+    DAYS_BEFORE,
+    Persistence,
+    StatedError,
+    mean_of_days_before,
+)
+from envs.scenarios.weather.recorded import read_recorded
+from envs.scenarios.weather.splits import SPLITS, TURNS, WEEK_HOURS, Split, turn_weeks
 
 Forecast = Literal["persistence", "exact"] | float
 

@@ -1,0 +1,1 @@
+"""Renewable output: synthetic or measured, with its forecasts and its splits."""
