@@ -1,5 +1,6 @@
 """The weather and the demand that the stronger baselines plan for: forecasts, with a hedge."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from envs.arrays import Array, Indices
 from envs.grid.feeder import Feeder
-from envs.scenarios.source import ScenarioSource
+from envs.scenarios.source import Scenarios, ScenarioSource
 
 if TYPE_CHECKING:  # settings import this module, and must not wait for numba
     from envs.simulation.signals import Observation
@@ -25,11 +26,14 @@ DEVIATION_PER_SHORTFALL = np.sqrt(2 * np.pi)  # a normal error's, over its mean 
 
 
 class Hedge(NamedTuple):
-    """Weights of `_features`, by the lead in steps: (steps - 1, renewables, features)."""
+    """Weights of `_features`, by the lead in steps: (leads, renewables, features).
+
+    With an open end the leads cover a day, and the last row stands for all longer ones.
+    """
 
     error: Array  # the expected output less the forecast, per unit of rating
     reserve: Array  # the part of the expected output that a plan does not count on
-    demand: Array | None = None  # (steps - 1, DEMAND_FEATURES); None if the demand is known
+    demand: Array | None = None  # (leads, DEMAND_FEATURES); None if the demand is known
 
 
 def fit_hedge(source: ScenarioSource) -> Hedge:
@@ -38,34 +42,80 @@ def fit_hedge(source: ScenarioSource) -> Hedge:
     Shedding in a lull costs far more than serving a little less, so it pays to expect less.
     Forecasts that always come true give a hedge of zero.
     """
-    rating_kw = source.feeder.renewables.p_max_kw
+    feeder, rating_kw = source.feeder, source.feeder.renewables.p_max_kw
     episodes = replace(source, demand=None).draw("train", FITTED_EPISODES, seed=0)
     forecast, actual = episodes.forecast_kw / rating_kw, episodes.actual_kw / rating_kw
-    shape = _features(forecast[0, 0], actual[0, 0], forecast[0, 1:]).shape
+    leads = list(_leads(feeder))
+    shape = _features(forecast[0, 0], actual[0, 0], forecast[0, : len(leads)]).shape
     hedge = Hedge(np.zeros(shape), np.zeros(shape))
-    for row, (now, lead, deviations) in enumerate(_leads(source.feeder)):
+    for row, (now, lead, deviations) in enumerate(leads):
         features = _features(forecast[:, now], actual[:, now], forecast[:, now + lead])
         errors = actual[:, now + lead] - forecast[:, now + lead]
-        for unit in range(len(rating_kw)):
-            x, y = features[:, :, unit].reshape(-1, shape[-1]), errors[:, :, unit].ravel()
-            gram = x.T @ x + RIDGE * len(x) * np.eye(shape[-1])
-            hedge.error[row, unit] = weights = np.linalg.solve(gram, x.T @ y)
-            deviation = DEVIATION_PER_SHORTFALL * np.maximum(x @ weights - y, 0)
-            hedge.reserve[row, unit] = deviations * np.linalg.solve(gram, x.T @ deviation)
-        # The units' errors partly cancel, and it is their sum that the load must do without.
-        left_kw = (errors - (features * hedge.error[row]).sum(axis=3)) * rating_kw
-        if (apart_kw := left_kw.std(axis=(0, 1)).sum()) > 0:
-            hedge.reserve[row] *= left_kw.sum(axis=2).std() / apart_kw
-    return hedge._replace(demand=None if source.demand is None else _fit_demand(source))
+        hedge.error[row], hedge.reserve[row] = _regress(features, errors, rating_kw, deviations)
+    demand = None if source.demand is None else _fit_demand(source)
+    if not feeder.open_ended:
+        return hedge._replace(demand=demand)
+    # On later days the forecast has no bias, and the present errors have faded.
+    reserve = _later_reserve(feeder, episodes)[None]
+    return Hedge(
+        np.concatenate([hedge.error, 0 * reserve]),
+        np.concatenate([hedge.reserve, reserve]),
+        None if demand is None else np.vstack([demand, demand[-1:].sum(axis=0) * [1, 0, 0]]),
+    )
+
+
+def _regress(
+    features: Array, errors: Array, rating_kw: Array, deviations: float
+) -> tuple[Array, Array]:
+    """Return the weights of the error and of the reserve, given (episodes, starts, units)."""
+    error, reserve = np.zeros((2, *features.shape[2:]))
+    for unit in range(len(rating_kw)):
+        x, y = features[:, :, unit].reshape(-1, error.shape[1]), errors[:, :, unit].ravel()
+        gram = x.T @ x + RIDGE * len(x) * np.eye(error.shape[1])
+        error[unit] = np.linalg.solve(gram, x.T @ y)
+        deviation = DEVIATION_PER_SHORTFALL * np.maximum(x @ error[unit] - y, 0)
+        reserve[unit] = deviations * np.linalg.solve(gram, x.T @ deviation)
+    # The units' errors partly cancel, and it is their sum that the load must do without.
+    left_kw = (errors - (features * error).sum(axis=3)) * rating_kw
+    if (apart_kw := left_kw.std(axis=(0, 1)).sum()) > 0:
+        reserve *= left_kw.sum(axis=2).std() / apart_kw
+    return error, reserve
+
+
+def _later_reserve(feeder: Feeder, episodes: Scenarios) -> Array:
+    """Return the reserve's weights for the days after the first."""
+    assert episodes.later_kw is not None
+    rating_kw, steps = feeder.renewables.p_max_kw, feeder.rules.steps
+    day = feeder.forecast_steps if steps > feeder.forecast_steps else 0  # if episodes reach there
+    at = _starts(feeder, steps - day)
+    later, actual = (
+        episodes.later_kw[:, at] / rating_kw,
+        episodes.actual_kw[:, at + day] / rating_kw,
+    )
+    features = _features(0 * later, 0 * later, later)
+    return _regress(features, actual - later, rating_kw, FAR_RESERVE)[1]
 
 
 def _leads(feeder: Feeder) -> Iterator[tuple[Indices, int, float]]:
     """Yield, for each lead, the steps to sample from, the lead, and its reserve in deviations."""
     rules = feeder.rules
-    for lead in range(1, rules.steps):
-        now = np.arange(0, rules.steps - lead, -(-(rules.steps - lead) // FITTED_STARTS))
+    for lead in range(1, min(rules.steps, feeder.forecast_steps)):
         fade = np.exp(-(lead - 1) * rules.step_hours / RESERVE_FADE_HOURS)
-        yield now, lead, FAR_RESERVE + (NEAR_RESERVE - FAR_RESERVE) * fade
+        deviations = FAR_RESERVE + (NEAR_RESERVE - FAR_RESERVE) * fade
+        yield _starts(feeder, rules.steps - lead), lead, deviations
+
+
+def _starts(feeder: Feeder, steps: int) -> Indices:
+    """Spread samples over some steps. With an open end, they fall on all times of day."""
+    stride = -(-steps // FITTED_STARTS)
+    while feeder.open_ended and math.gcd(stride, feeder.forecast_steps) > 1:
+        stride += 1
+    return np.arange(0, steps, stride)
+
+
+def _by_lead(weights: Array, leads: int) -> Array:
+    """Return a hedge's rows for so many leads."""
+    return weights.take(np.arange(leads), axis=0, mode="clip")
 
 
 def _fit_demand(source: ScenarioSource) -> Array:
@@ -126,7 +176,7 @@ def _demand_errors(feeder: Feeder, forecast: Array, actual: Array) -> tuple[Arra
 def expected_demand(
     feeder: Feeder, hedge: Hedge | None, observation: "Observation"
 ) -> Array | None:
-    """Return the levels to plan for, (scenarios, steps left, loads), or None for the feeder's own.
+    """Return the levels to plan for, (scenarios, steps ahead, loads), or None for the feeder's own.
 
     The first step is the demand now. Without a hedge, the others are the forecast.
     """
@@ -135,7 +185,7 @@ def expected_demand(
     now, later = np.split(observation.demand_forecast, [1], axis=1)
     actual = observation.demand[:, None]
     if hedge is not None and hedge.demand is not None:
-        constant, by_own, by_common = hedge.demand[: later.shape[1]].T[..., None]
+        constant, by_own, by_common = _by_lead(hedge.demand, later.shape[1]).T[..., None]
         own, common = _demand_errors(feeder, now, actual)
         error = constant + by_own * own + by_common * common
         later = later * np.maximum(1 + error * feeder.loads.consumes, 0)
@@ -143,7 +193,7 @@ def expected_demand(
 
 
 def hedged_forecast_kw(feeder: Feeder, hedge: Hedge, observation: "Observation") -> Array:
-    """Return the expected output less the reserve: (scenarios, steps left, renewables).
+    """Return the expected output less the reserve: (scenarios, steps ahead, renewables).
 
     The first step is the output on offer. A forecast that is exact now stays as it is, unless
     that proves nothing, as at night or at full output.
@@ -152,7 +202,7 @@ def hedged_forecast_kw(feeder: Feeder, hedge: Hedge, observation: "Observation")
     actual = observation.available_kw[:, None] / rating_kw
     now, later = np.split(observation.forecast_kw / rating_kw, [1], axis=1)
     features = _features(now, actual, later)
-    error, reserve = ((features * weights[: later.shape[1]]).sum(axis=3) for weights in hedge[:2])
+    error, reserve = ((features * _by_lead(each, later.shape[1])).sum(axis=3) for each in hedge[:2])
     telling = ((now > 2 * FAINT) & (now < 1 - 2 * FAINT)).any(axis=2, keepdims=True)
     exact = telling & (now == actual).all(axis=2, keepdims=True)
     hedged = np.where(exact, later, later + error - np.maximum(reserve, 0)).clip(0, 1)
