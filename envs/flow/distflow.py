@@ -16,7 +16,7 @@ import numpy as np
 
 from envs.arrays import Array, Indices
 from envs.compiling import compiled
-from envs.flow.lanes import LANES, get, put, work_array
+from envs.lanes import LANES, get, put, work_array
 
 MAX_SWEEPS = 100
 

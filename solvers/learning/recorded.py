@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from envs.arrays import Array, Indices
-from solvers.autodiff.tape import Tape
+from envs.autodiff.tape import Tape
 
 
 class _Recorded(torch.autograd.Function):

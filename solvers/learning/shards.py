@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from envs.flow.lanes import LANES
+from envs.lanes import LANES
 from envs.simulation.plant import Plant
 
 BUS_EPISODES = 10_000  # in a shard; with less, a rollout is mostly numpy's overhead

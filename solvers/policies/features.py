@@ -6,9 +6,9 @@ Policies store weights for this layout, so a change needs a new policy format ve
 import numpy as np
 
 from envs.arrays import Array, stack
+from envs.autodiff.tape import Tape
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Observation
-from solvers.autodiff.tape import Tape
 from solvers.policies import tiers
 from solvers.policies.readings import Reader, Readings
 from solvers.policies.supply import Supply

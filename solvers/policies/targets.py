@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.arrays import Array
+from envs.autodiff.tape import Tape
 from envs.simulation.layout import Layout
 from envs.simulation.signals import Command, command_layout
 from envs.simulation.window import reserves_kw, sharing
-from solvers.autodiff.tape import Tape
 from solvers.policies import tiers
 from solvers.policies.commitment import Commitment, LineUp, Need
 from solvers.policies.features import Features

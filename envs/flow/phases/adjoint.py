@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from envs.arrays import Array
-from envs.flow.lanes import LANES, get, put, work_array
 from envs.flow.phases.complex_lanes import (
     conj,
     gather,
@@ -39,6 +38,7 @@ from envs.flow.phases.sweep_steps import (
     restore,
     solve_ports,
 )
+from envs.lanes import LANES, get, put, work_array
 
 TINY = 1e-200  # so that a phasor of zero has a direction, of zero
 

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_model
 
-from envs.flow.lanes import LANES, VECTOR, broadcast, lanes
+from envs.lanes import LANES, VECTOR, broadcast, lanes
 
 FUSED = ["contract"]
 

@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 
 from envs.arrays import Array, Indices
-from envs.flow.lanes import LANES, get, put, work_array
 from envs.flow.phases.complex_lanes import (
     conj,
     gather,
@@ -47,6 +46,7 @@ from envs.flow.phases.sweep_steps import (
     restore,
     solve_ports,
 )
+from envs.lanes import LANES, get, put, work_array
 
 PATIENCE, SETTLING = 10, 0.1**2  # after so many sweeps, a larger squared error means divergence
 RATE_SWEEP, MOST_RATE = 3, 0.3  # where r is read off, and the largest a that is safe to use

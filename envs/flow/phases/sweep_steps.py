@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from envs.arrays import Array, Indices, Phasors
-from envs.flow.lanes import get, put
 from envs.flow.phases.complex_lanes import (
     conj,
     gather,
@@ -18,6 +17,7 @@ from envs.flow.phases.complex_lanes import (
     where,
 )
 from envs.flow.phases.elimination import carry_currents, carry_voltages, step
+from envs.lanes import get, put
 
 MAX_SWEEPS = 100
 SHARE, ONLINE = range(2)  # of a unit's entry in the work array `roles`

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from envs.arrays import Array, Mask, merge_leading_axes
+from envs.autodiff.tape import Tape
 from envs.flow.power_flow import Seeds
 from envs.scenarios.source import Scenarios
 from envs.simulation.layout import Layout
@@ -28,7 +29,6 @@ from envs.simulation.signals import (
     running_units,
     state_layout,
 )
-from solvers.autodiff.tape import Tape
 from solvers.learning import network
 from solvers.learning.cpo import constraints
 from solvers.learning.recorded import recorded, traced

@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from solvers.autodiff.tape import Tape
+from envs.autodiff.tape import Tape
 
 MATRIX = np.array([[1.0, 0.0], [0.5, -2.0], [0.0, 3.0]])
 TABLE = np.array([[0.5, 2.0, -1.0], [1.5, 0.25, 4.0]])

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from envs.arrays import Array, Indices, check_shape
-from envs.compiling import compiled
-from solvers.autodiff.tracing import (
+from envs.autodiff.tracing import (
     ADD,
     ARCSINH,
     DIVIDE,
@@ -24,6 +23,7 @@ from solvers.autodiff.tracing import (
     Term,
     unknowns,
 )
+from envs.compiling import compiled
 
 kernel = compiled(error_model="numpy")
 
