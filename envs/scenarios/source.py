@@ -21,6 +21,7 @@ from envs.scenarios.weather.climate import fit_climate, steps_of_day
 from envs.scenarios.weather.measured import MeasuredWeather, measured_weather
 from envs.scenarios.weather.protocol import Weather
 from envs.scenarios.weather.splits import SPLITS, Split
+from envs.scenarios.weather.start_times import StartTimes, start_times
 from envs.scenarios.weather.synthetic import SyntheticWeather
 
 CLIMATE_EPISODES = 512
@@ -144,6 +145,12 @@ class ScenarioSource:
     def start_hours(self, split: Split, count: int, seed: int, batch: int = 0) -> Indices:
         """Return the hour of the day at which each scenario of the same `draw` starts."""
         return self.weather.start_hours(split, count, _streams(split, seed, batch).weather)
+
+    def start_times(self, split: Split, count: int, seed: int) -> StartTimes:
+        """Return when each scenario of the same `draw` starts."""
+        if self.measured is None:
+            return start_times(60 * self.start_hours(split, count, seed), None)
+        return self.measured.start_times(split, count, _streams(split, seed, 0).weather)
 
     def weeks(self, split: Split, count: int, seed: int, batch: int = 0) -> Indices | None:
         """Return the turn of measured weeks that each scenario of the same `draw` comes from."""

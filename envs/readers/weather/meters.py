@@ -53,7 +53,7 @@ def join(series: Series, meters: Series, name: str) -> Series:
     of demand serves two years, since it could then lie in two splits.
     """
     interval = int(np.gcd(series.interval_minutes, meters.interval_minutes))
-    series, meters = _finer(_dated(series), interval, name), _dated(meters)
+    series, meters = _finer(dated(series), interval, name), dated(meters)
     minutes, clock = series.minutes, series.clock
     if clock.utc_offset is not None and meters.clock.utc_offset is not None:
         minutes = minutes - series.clock_change + meters.clock.utc_offset - clock.utc_offset
@@ -85,7 +85,7 @@ def join(series: Series, meters: Series, name: str) -> Series:
     return series._replace(notes=series.notes + notes)
 
 
-def _dated(series: Series) -> Series:
+def dated(series: Series) -> Series:
     """Let a count of hours that fills a year start on 1 January."""
     clock, days = series.clock, len(series.values) * series.interval_minutes / DAY_MINUTES
     if clock.has_date or days < 365:

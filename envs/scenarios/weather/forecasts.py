@@ -53,11 +53,12 @@ class StatedError:
     day_ahead: float  # the error's deviation 24 hours ahead; it goes with the lead time's root
     step_hours: float
     sites: Indices  # by renewable; the units of one site share their errors
+    lead_days: float | None = None  # of every step; None counts from the window's start
 
     def forecast(self, actual: Array, rng: np.random.Generator) -> Array:
         """Return a forecast of `actual`, which has the shape (windows, steps, renewables)."""
         count, steps, _ = actual.shape
         errors = lasting_errors((count, steps, self.sites.max() + 1), self.step_hours, rng)
-        lead_days = self.step_hours * np.arange(1, steps + 1)[:, None] / 24
+        lead_days = self.lead_days or self.step_hours * np.arange(1, steps + 1)[:, None] / 24
         deviation = self.day_ahead * np.sqrt(lead_days)
         return np.asarray(np.clip(actual * (1 + deviation * errors[..., self.sites]), 0, 1))

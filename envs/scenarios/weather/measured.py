@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -12,8 +12,8 @@ from envs.arrays import Array, Indices
 from envs.errors import InputError
 from envs.grid.feeder import Feeder
 from envs.readers.text import listing
-from envs.readers.weather.meters import DemandColumn
-from envs.readers.weather.series import Series
+from envs.readers.weather.meters import DemandColumn, dated
+from envs.readers.weather.series import Clock, Series
 from envs.readers.weather.sites import Site
 from envs.readers.weather.stamps import DAY_MINUTES
 from envs.scenarios.parts import parts_of
@@ -24,7 +24,9 @@ from envs.scenarios.weather.forecasts import (
     mean_of_days_before,
 )
 from envs.scenarios.weather.recorded import read_recorded
-from envs.scenarios.weather.splits import SPLITS, TURNS, WEEK_HOURS, Split, turn_weeks
+from envs.scenarios.weather.splits import SPLITS, WEEK_HOURS, Split, turn_weeks
+from envs.scenarios.weather.start_times import StartTimes, start_times
+from envs.scenarios.weather.windows import Windows, closed_windows, open_windows, samples_of
 
 Forecast = Literal["persistence", "exact"] | float
 
@@ -34,7 +36,7 @@ class Metered:
     """The demand that a weather table records."""
 
     values: Array  # like `Series.demand`
-    made: Persistence
+    made: Persistence | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +46,13 @@ class MeasuredWeather:
     values: Array  # (samples, forecast and actual, renewables), per unit
     edges: Array  # of the steps, in samples from a window's start
     starts: Mapping[Split, Indices]  # each window's first sample
-    skipped: int  # windows with a gap
+    skipped: int  # windows that a gap rules out
     sites: Mapping[str, str]  # by renewable unit
     notes: tuple[str, ...]
     turns: Indices = field(compare=False)  # the turn of a window that starts at each sample
     split_weeks: int = field(compare=False)  # in a turn
-    hours: Indices = field(compare=False)  # on the clock, at each sample
+    minutes: Indices = field(compare=False)  # on the clock, at each sample
+    clock: Clock = field(compare=False)
     span: str = field(compare=False)  # the file's rows, in words
     made: Persistence | StatedError | None = None  # what completes the forecast in `values`
     metered: Metered | None = None
@@ -57,6 +60,12 @@ class MeasuredWeather:
     # tells a dataset's key that `hours` are not UTC's.
     clock_changes: Indices | None = None
     clock_warnings: tuple[str, ...] = field(default=(), compare=False)
+    successors: Indices | None = None  # with an open end; see `open_windows`
+
+    @property
+    def hours(self) -> Indices:
+        """The hour of the day at each sample."""
+        return self.minutes % DAY_MINUTES // 60
 
     def draw(self, split: Split, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """See `Weather`. No window comes twice until every one has come once."""
@@ -73,9 +82,9 @@ class MeasuredWeather:
         return self._means(self.metered, self._pick(split, count, rng))
 
     def _means(self, series: "MeasuredWeather | Metered", starts: Indices) -> Array:
-        samples, means = np.arange(math.ceil(self.edges[-1])), []
-        for rows in parts_of(len(starts), len(samples) * series.values[0].size):
-            windows = series.values[starts[rows, None] + samples]
+        length, means = math.ceil(self.edges[-1]), []
+        for rows in parts_of(len(starts), length * series.values[0].size):
+            windows = series.values[samples_of(starts[rows], length, self.successors)]
             if isinstance(series.made, Persistence):
                 windows[:, :, 0] = series.made.as_issued(windows[:, :, 0])
             means.append(step_means(windows, self.edges))
@@ -87,7 +96,11 @@ class MeasuredWeather:
 
     def start_hours(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
         """See `Weather`."""
-        return self.hours[self._pick(split, count, rng)]
+        return self.minutes[self._pick(split, count, rng)] % DAY_MINUTES // 60
+
+    def start_times(self, split: Split, count: int, rng: np.random.Generator) -> StartTimes:
+        """Return when each scenario of `draw` starts."""
+        return start_times(self.minutes[self._pick(split, count, rng)], self.clock)
 
     def _pick(self, split: Split, count: int, rng: np.random.Generator) -> Indices:
         starts = self.starts[split]
@@ -126,7 +139,7 @@ def measured_weather(
         start_hour: The hour of the day at which windows start; by default, every hour.
         forecast: The forecast to make. By default a site has the file's, or else persistence.
         meters: The columns of demand to read as well.
-        split_weeks: See `turn_weeks`.
+        split_weeks: See `turn_weeks`. With an open end the default is 1, whatever the horizon.
     """
     units, rules = feeder.renewables.names, feeder.rules
     series, names, sites, warnings = read_recorded(
@@ -142,39 +155,67 @@ def measured_weather(
         samples = round(samples)
     edges = np.linspace(0, samples, rules.steps + 1)
     length, interval = math.ceil(samples), series.interval_minutes
-    series_hours = (series.first_minute + len(series.values) * interval) / 60
-    weeks = turn_weeks(length * interval / 60, series_hours, split_weeks)
-    starts, skipped, turns = _windows(series, length, weeks, start_hour, past)
+    if feeder.open_ended:
+        weeks = split_weeks or 1
+        windows = open_windows(series, weeks, start_hour, past)
+        # Each step has a new forecast for a day, so no lead time counts from the start.
+        made = replace(made, lead_days=1.0) if isinstance(made, StatedError) else None
+        metered = metered and replace(metered, made=None)
+        series.notes.extend(_open_notes(windows, series, length))
+    else:
+        series_hours = (series.first_minute + len(series.values) * interval) / 60
+        weeks = turn_weeks(length * interval / 60, series_hours, split_weeks)
+        windows = closed_windows(series, length, weeks, start_hour, past)
     for split in SPLITS:
-        if not len(starts[split]):
+        if not len(windows.starts[split]):
             days = len(series.values) * interval / DAY_MINUTES
             spare_hours = 24 * bool(past) + (start_hour or 0)
-            enough = 3 * max(weeks, math.ceil((horizon + spare_hours) / WEEK_HOURS))
+            holding = 1 if feeder.open_ended else math.ceil((horizon + spare_hours) / WEEK_HOURS)
+            hours = 24 if feeder.open_ended else horizon
             raise InputError(
                 f"{path or meters[0].file}: too little data: its {days:.1f} days hold no {split} "
                 "window of "
-                f"{horizon:g} hours{'' if start_hour is None else f' from hour {start_hour}'} "
-                f"({series.span}; {skipped:,} windows have gaps). Training, validation and test "
-                f"take turns of {7 * weeks} days (scenario.split_weeks={weeks}). Give {enough} "
-                "weeks or more without gaps."
+                f"{hours:g} hours{'' if start_hour is None else f' from hour {start_hour}'} "
+                f"({series.span}; {windows.skipped:,} windows have gaps). Training, validation and "
+                f"test take turns of {7 * weeks} days (scenario.split_weeks={weeks}). Give "
+                f"{3 * max(weeks, holding)} weeks or more without gaps."
             )
     changes = np.flatnonzero(np.diff(series.clock_change))
     return MeasuredWeather(
         series.values,
         edges,
-        starts,
-        skipped,
+        windows.starts,
+        windows.skipped,
         names,
         tuple(series.notes),
-        turns,
+        windows.turns,
         weeks,
-        series.minutes % DAY_MINUTES // 60,
+        dated(series).minutes,
+        dated(series).clock,
         series.span,
         made,
         metered,
         changes if len(changes) and series.clock.utc_offset == 0 else None,
         tuple(warnings),
+        windows.successors,
     )
+
+
+def _open_notes(windows: Windows, series: Series, length: int) -> list[str]:
+    """Say where gaps, or a short file, make long episodes less like the real weather."""
+    notes = []
+    if windows.skipped:
+        notes.append(
+            "An episode that meets a gap goes on at the same time of a later week. Many gaps "
+            "break up long spells of poor weather, and so flatter the survival."
+        )
+    samples = samples_of(windows.starts["test"][:1], length, windows.successors)
+    if (distinct := len(np.unique(samples))) < samples.size:
+        days = distinct * series.interval_minutes / DAY_MINUTES
+        notes.append(
+            f"The file is so short that a test episode repeats its weather after {days:.3g} days."
+        )
+    return notes
 
 
 def _samples_per_day(series: Series) -> int:
@@ -214,31 +255,3 @@ def _make_forecast(
     if kind == "exact":
         return None
     return StatedError(kind, step_hours, np.array([sites.index(site) for site in sites]))
-
-
-def _windows(
-    series: Series, length: int, weeks: int, start_hour: int | None, past: int
-) -> tuple[dict[Split, Indices], int, Indices]:
-    """Return where each split's windows start, how many others had a gap, and each start's turn.
-
-    A window lies within one turn of so many `weeks`. Turns count from the first day, whatever the
-    gaps, so a choice of sites moves no week to another split. No window starts within the first
-    `past` samples.
-    """
-    interval = series.interval_minutes
-    turn_minutes = 60 * WEEK_HOURS * weeks
-    first = np.arange(len(series.values) - length + 1)
-    minute = series.first_minute + first * interval
-    turn = minute // turn_minutes
-    fits = turn == (minute + (length - 1) * interval) // turn_minutes
-    fits &= first >= past
-    if start_hour is None:
-        fits &= minute % 60 < interval
-    else:
-        fits &= (minute + series.clock_change[first] - 60 * start_hour) % DAY_MINUTES < interval
-    gaps = np.isnan(np.dstack([series.values, series.demand])).any(axis=(1, 2))
-    gaps_before = np.concatenate([[0], gaps.cumsum()])
-    whole = gaps_before[first + length] == gaps_before[first]
-    owner = np.array(TURNS)[turn % len(TURNS)]
-    starts = {split: first[fits & whole & (owner == split)] for split in SPLITS}
-    return starts, int((fits & ~whole).sum()), turn
