@@ -33,14 +33,11 @@ def _episodes(scenarios: Scenarios, size: int) -> list[Scenarios]:
 def bound_jobs(feeder: Feeder, scenarios: Scenarios) -> list[Job]:
     """Return one job per episode; its file holds `bound`."""
     figures = fingerprint(feeder)
-    return [
-        Job(
-            cache_key("bounds", figures, one.actual_kw, one.online, one.demand),
-            _bound,
-            (feeder, one),
-        )
-        for one in _episodes(scenarios, 1)
-    ]
+    jobs = []
+    for one in _episodes(scenarios, 1):
+        facts = one._replace(forecast_kw=one.actual_kw, demand_forecast=None)
+        jobs.append(Job(cache_key("bounds", figures, *facts), _bound, (feeder, one)))
+    return jobs
 
 
 def _bound(feeder: Feeder, scenarios: Scenarios) -> bytes:
