@@ -3,7 +3,7 @@
 usage: python -m pipeline.check [key=value ...]
 
   +feeder=141        the feeder to check: 36, 141, 141_priority, 33, 123, solar, solar_island,
-                     weak_diesel or FILE.yaml
+                     weak_diesel, town or FILE.yaml
   network=FILE       check a network without devices instead: an OpenDSS circuit (.dss), a
                      MATPOWER case (.m), pandapower JSON, a CSV or xlsx table, or a folder of tables
   base_kv=12.47      the network's line-to-line voltage, if its tables give none
@@ -61,10 +61,11 @@ class CheckConfig(Config):
 def main(config: CheckConfig) -> None:
     """Read, solve, report and draw."""
     _refuse_keys_without_effect(config)
-    feeder = None
+    feeder, open_ended = None, config.scenario.duration is not None
     if config.network is None:
-        feeder, firm = build_feeder_and_firm_units(config.feeder)
+        feeder, firm = build_feeder_and_firm_units(config.feeder, open_ended)
         source = build_source(feeder, config.scenario)
+        feeder = source.feeder
 
     from pipeline.checking import feeder_case, inspection
 

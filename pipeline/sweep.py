@@ -3,7 +3,7 @@
 usage: python -m pipeline.sweep [key=value ...]
 
 choose (a name, or the path of your own YAML file)
-  +feeder=141          36, 141, 141_priority, 33, 123, solar, solar_island, weak_diesel;
+  +feeder=141          36, 141, 141_priority, 33, 123, solar, solar_island, weak_diesel, town;
                        your own feeder: docs/own-feeders.md
   scenario=uncertain   perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
   algo=cpo             cpo_paper, bfl, ppo
@@ -24,6 +24,7 @@ examples
   python -m pipeline.sweep +feeder=141 algo.gamma=1 'sweep.baselines=[greedy]'
   python -m pipeline.sweep +feeder=33 'sweep.space.algo.damping=[0.03,0.1]'
   python -m pipeline.sweep +feeder=my_feeder.yaml feeder.steps=72
+  python -m pipeline.sweep +feeder=town scenario.duration.median_hours=24 feeder.critical.hours=96
 
 Afterwards: mlflow ui, python -m pipeline.pull, python -m pipeline.evaluate.
 To try a feeder first: python -m pipeline.check. All keys: docs/configuration.md.

@@ -2,3 +2,4 @@
 name: perfect
 bias: [1, 1]
 factor: [1, 1]
+demand_error: 0

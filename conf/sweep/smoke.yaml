@@ -14,4 +14,5 @@ algo_space:
 validation_episodes: 2
 screening_episodes: 32
 test_episodes: 4
+survival_episodes: 128
 baselines: []

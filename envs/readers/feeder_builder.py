@@ -35,7 +35,7 @@ from envs.readers.own_devices import with_own_devices
 from envs.readers.text import natural_order, speller
 
 SCALED_SUFFIXES = ("_kw", "_kvar", "_per_h", "energy_min_kwh", "_max_kwh", "_start_kwh", "fuel")
-BUNDLED_PROFILES = {name: DATA / name / "profile.csv" for name in ("island13", "rural20")}
+BUNDLED_PROFILES = {name: DATA / name / "profile.csv" for name in ("island13", "rural20", "town")}
 CIRCUIT_KEYS = {"impedance_pu", "regulators", "unbalance_max"}
 
 

@@ -16,7 +16,14 @@ from envs.readers.networks.tree import build_network
 from envs.readers.text import listing, natural_order, speller
 
 DATA = Path(__file__).parents[1] / "data"
-BUNDLED_KV = {"ieee37": 4.8, "case141": 12.47, "case33bw": 12.66, "island13": 4.16, "rural20": 11}
+BUNDLED_KV = {
+    "ieee37": 4.8,
+    "case141": 12.47,
+    "case33bw": 12.66,
+    "island13": 4.16,
+    "rural20": 11,
+    "town": 12.47,
+}
 BUNDLED_CIRCUITS = {"ieee123": DATA / "ieee123" / "Master.dss"}
 UNUSED_BASE_KV = "base_kv is not used: an OpenDSS circuit gives its own voltage bases."
 READERS = {

@@ -7,7 +7,7 @@ from typing import Any
 from envs.errors import InputError
 from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
-from envs.grid.phase_network import PhaseNetwork
+from envs.grid.outage import OutageModel
 from envs.readers.feeder_builder import build_feeder, settings_as_trained
 from envs.scenarios.source import ScenarioSource, build_source
 from pipeline.checking.duration import with_fewer_episodes, without_slow_baselines
@@ -102,7 +102,21 @@ def _digest(content: bytes) -> str:
 def _trial_source(own: ScenarioSource, overrides: Overrides, trial: Config) -> ScenarioSource:
     if any(key.partition(".")[0] == "feeder" for key in overrides):
         return read_source(trial)
-    return build_source(own.feeder, trial.scenario)
+    return build_source(replace(own.feeder, outage=OutageModel()), trial.scenario)
+
+
+def _with_fitting_baselines(
+    config: SweepConfig, feeder: Feeder
+) -> tuple[SweepConfig, tuple[str, ...]]:
+    """Return the config with the default baselines for this problem, and a note if one is unfit."""
+    names, notes = list(config.sweep.baselines), []
+    try:
+        check_paper_mpc(feeder, "the paper's MPC")
+    except InputError as error:
+        names.remove("mpc")
+        notes.append(f"The baseline mpc is left out, as {str(error).rpartition(' Use ')[0]}")
+    sweep = config.sweep.model_copy(update={"baselines": tuple(names)})
+    return config.model_copy(update={"sweep": sweep}), tuple(notes)
 
 
 def read_problem(config: SweepConfig, stored_feeder: Feeder | None = None) -> Problem:
@@ -136,14 +150,10 @@ def read_problem(config: SweepConfig, stored_feeder: Feeder | None = None) -> Pr
             check_paper_scope(each, "algo=cpo_paper", "algo=cpo")
     if not sized and "algo.episodes" not in search.fixed | search.space:
         config, notes = with_fewer_episodes(config, source)
-    if not named and isinstance(source.feeder.network, PhaseNetwork):
-        kept = tuple(name for name in config.sweep.baselines if name != "mpc")
-        sweep = config.sweep.model_copy(update={"baselines": kept})
-        config = config.model_copy(update={"sweep": sweep})
-        notes += ("The baseline mpc is left out, as the paper's model has no unbalanced network.",)
     if not named:
+        config, unfit = _with_fitting_baselines(config, source.feeder)
         config, left_out = without_slow_baselines(config, source, search.size)
-        notes += left_out
+        notes += unfit + left_out
     for algo in (config.algo, *(trial.algo for _, trial in trials)):
         if isinstance(algo, BflSettings) and algo.teacher == "mpc":
             check_paper_mpc(source.feeder, "algo.teacher=mpc")

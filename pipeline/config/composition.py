@@ -69,6 +69,8 @@ def compose(arguments: Sequence[str], schema: type[Config]) -> dict[str, Any]:
         group, _, leaf = key.rpartition(".")
         (values[group] if group else values)[leaf] = text
     stated += [key for each in overrides for key in _keys_set(each)]
+    if values["scenario"].get("file") and "scenario.shape" not in stated:
+        values["scenario"].pop("shape", None)  # a bundled feeder's, for its synthetic weather
     chosen = {group: name for group, name in picks.items() if name != OWN_FILE}
     return values | {"given": given, "stated": stated, "chosen": chosen}
 

@@ -51,10 +51,11 @@ class Config(Settings):
     def _steps_follow_the_duration(self) -> Self:
         """Unless they are stated, the steps reach as far as the outage may, and the target."""
         feeder, duration = self.feeder, self.scenario.duration
-        if duration is None or "steps" in feeder.model_fields_set:
-            return self
         target = feeder.steps_before((feeder.critical and feeder.critical.hours) or 0)
-        steps = max(duration.steps_ahead(feeder.step_hours), min(target, MOST_STEPS))
+        if not (duration or target) or "steps" in feeder.model_fields_set:
+            return self
+        likely = feeder.steps if duration is None else duration.steps_ahead(feeder.step_hours)
+        steps = max(likely, min(target, MOST_STEPS))
         return self.model_copy(update={"feeder": feeder.model_copy(update={"steps": steps})})
 
 

@@ -8,6 +8,7 @@ import yaml
 from pydantic import model_validator
 
 from envs.errors import InputError
+from envs.scenarios.settings import OUTAGE_KEYS
 from envs.settings import Settings
 from pipeline.config.composition import CONF, choices
 from pipeline.config.device_keys import by_index
@@ -71,6 +72,11 @@ def search_space(config: SweepConfig) -> Space:
         where = f"sweep.space.{key}"
         if key.partition(".")[0] in WHOLE_SWEEP or key in ("feeder", "algo", "algo.name"):
             raise InputError(f"{where}: this key holds for a whole sweep. Run one sweep per value.")
+        if _sets_the_steps(key, config):
+            raise InputError(
+                f"{where}: this key decides how long episodes are and how trials are judged, so "
+                "it holds for a whole sweep. Run one sweep per value."
+            )
         if isinstance(values, Mapping):
             if sweep.search == "grid":
                 raise InputError(f"{where}: a grid needs a list. Or use sweep.search=random.")
@@ -80,6 +86,14 @@ def search_space(config: SweepConfig) -> Space:
         else:
             dimensions[key] = values if isinstance(values, list) else [values]
     return dimensions
+
+
+def _sets_the_steps(key: str, config: SweepConfig) -> bool:
+    """Tell whether the default of `feeder.steps` follows from the key, or from one beside it."""
+    if key == "feeder.step_hours":
+        return config.scenario.duration is not None
+    inside = f"{key}.".startswith(("scenario.duration.", "feeder.critical."))
+    return inside and key != "feeder.critical.probability"
 
 
 def _by_index_if_known(key: str, feeder: Mapping[str, Any]) -> str:
@@ -114,6 +128,7 @@ def trial_config(config: SweepConfig, overrides: Overrides) -> SweepConfig:
             if value not in choices("scenario"):
                 raise InputError(f"sweep.space.scenario: choose from {choices('scenario')}.")
             value = yaml.safe_load((CONF / "scenario" / f"{value}.yaml").read_text())
+            value |= {name: values["scenario"][name] for name in OUTAGE_KEYS}
         *path, leaf = places[key].split(".")
         try:
             node = values

@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeInt, SerializeAsAny, model_validator
 
 from envs.errors import InputError, suggestion
 from envs.settings import EpisodeCount, Settings
+from pipeline.config import open_end
 from pipeline.config.algorithm_settings import SETTINGS, parse_algorithm
 from pipeline.config.schema import Config
 from solvers.baselines.catalogue import BaselineSettings
@@ -38,6 +39,8 @@ class SweepSettings(Settings):
     validation_episodes: EpisodeCount = 16  # for the score ratio; each needs a bound
     screening_episodes: EpisodeCount = 256  # validation episodes searched for violations
     test_episodes: EpisodeCount = 64
+    # Test episodes for survival. A target is validated on half as many.
+    survival_episodes: EpisodeCount = 2000
     baselines: tuple[Baseline, ...] = ("greedy", "mpc", "mpc_budget", "mpc_full", "bfl")
     mpc_episodes: EpisodeCount = 8  # the first test episodes, on which the MPCs run
     bfl: BflSettings = Field(default_factory=BflSettings)  # of the BFL baseline
@@ -73,7 +76,15 @@ class SweepConfig(Config):
         if isinstance(sweep, Mapping) and isinstance(sweep.get("early_stopping"), list):
             stops = _lists_algorithm(sweep["early_stopping"], algo.name)
             values = {**values, "sweep": {**sweep, "early_stopping": stops}}
-        return super().parse({**values, "algo": algo}, prefix)
+        config = super().parse({**values, "algo": algo}, prefix)
+        # Only a command line has `stated`. A stored config, or a trial's, has its defaults already.
+        if config.scenario.duration is None or "stated" not in values:
+            return config
+        algo = algo.model_copy(update=open_end.algorithm_defaults(algo.name, config.stated))
+        changed = open_end.sweep_defaults(config.sweep, config.feeder.steps, config.stated)
+        return config.model_copy(
+            update={"algo": algo, "sweep": config.sweep.model_copy(update=changed)}
+        )
 
     @property
     def may_train_longer(self) -> bool:

@@ -1,0 +1,99 @@
+"""The bundled town, and a sweep's config for an outage of unknown length."""
+
+import pytest
+
+from envs.errors import InputError
+from pipeline.config.composition import compose
+from pipeline.config.search import Search, trial_config
+from pipeline.config.sweep_config import SweepConfig
+
+
+def town(*arguments):
+    return SweepConfig.parse(compose(["+feeder=town", *arguments], SweepConfig))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name", "shape"),
+    [
+        ([], "solar", "solar"),
+        (["scenario=stress"], "stress", "solar"),
+        (["scenario.file=year.csv", "+scenario.sites={pv:pv}"], "measured", "wind"),
+        (["scenario=measured", "scenario.file=year.csv"], "measured", "wind"),
+    ],
+)
+def test_the_town_keeps_its_outage_in_any_weather(arguments, name, shape):
+    config = town(*arguments)
+    scenario = config.scenario
+    assert (scenario.name, scenario.shape, config.feeder.steps) == (name, shape, 306)
+    assert (scenario.duration.median_hours, scenario.duration.p90_hours) == (37, 160)
+    assert (scenario.start_hour, scenario.demand_error) == ("any", 0.08)
+
+
+def test_a_scenarios_own_keys_prevail_over_the_towns(tmp_path):
+    (tmp_path / "storm.yaml").write_text("file: year.csv\nduration: {p90_hours: 80}")
+    duration = town(f"scenario={tmp_path}/storm.yaml").scenario.duration
+    assert (duration.median_hours, duration.p90_hours) == (37, 80)
+    assert town("scenario=perfect").scenario.demand_error == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "steps"),
+    [([], 72), (["feeder.steps=96"], 96), (["feeder.critical=null"], 24)],
+)
+def test_without_its_duration_the_town_has_a_known_end(arguments, steps):
+    config = town("scenario.duration=null", *arguments)
+    assert (config.scenario.duration, config.feeder.steps) == (None, steps)
+    assert "algo.gamma" in Search(config).space
+    assert config.sweep.validation_episodes == 64
+
+
+@pytest.mark.parametrize("sweep", ["default", "large"])
+@pytest.mark.parametrize("algo", ["cpo", "ppo"])
+def test_the_duration_is_the_only_discount(algo, sweep):
+    config = town(f"algo={algo}", f"sweep={sweep}")
+    assert (config.algo.gamma, "algo.gamma" in Search(config).space) == (1, False)
+
+
+def test_a_user_may_still_discount(tmp_path):
+    assert town("algo=ppo", "algo.gamma=0.9").algo.gamma == 0.9
+    (tmp_path / "own.yaml").write_text("algo_space: {cpo: {algo: {gamma: [0.9, 1]}}}")
+    for argument in (
+        "sweep.space.algo.gamma=[0.9,1]",
+        "sweep.algo_space.cpo.algo.gamma=[0.9,1]",
+        f"sweep={tmp_path}/own.yaml",
+    ):
+        assert Search(town(argument)).space["algo.gamma"] == [0.9, 1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "counts"),
+    [
+        ([], (16, 32)),
+        (["feeder.steps=36", "feeder.critical=null"], (42, 42)),
+        (["sweep.test_episodes=64"], (16, 64)),
+        (["sweep=smoke"], (2, 4)),
+    ],
+)
+def test_long_episodes_get_fewer_bounds_once(arguments, counts):
+    for config in (town(*arguments), trial_config(town(*arguments), {})):
+        assert (config.sweep.validation_episodes, config.sweep.test_episodes) == counts
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        "scenario.duration",
+        "scenario.duration.median_hours",
+        "feeder.critical.hours",
+        "feeder.step_hours",
+    ],
+)
+def test_keys_that_set_the_steps_cannot_be_searched(key):
+    with pytest.raises(InputError, match=f"sweep.space.{key}: .*Run one sweep per value"):
+        Search(town(f"sweep.space.{key}=[12,24]"))
+
+
+def test_a_searched_scenario_keeps_the_outage():
+    config = town("scenario.start_fuel=[0.5,1]")
+    scenario = trial_config(config, {"scenario": "stress"}).scenario
+    assert (scenario.duration, scenario.start_fuel) == (config.scenario.duration, (0.5, 1))
