@@ -53,7 +53,7 @@ def starting_weights(
         days = training.source.draw("train", OLD_POLICY_EPISODES, training.seed, BATCH)
         played = rollout(decoder.plant, start.controller(decoder.plant), days)
         return imitate(decoder, weights, days, played.applied, schedule_only=False)
-    if not plans:
+    if not plans or feeder.open_ended:
         return weights
 
     affordable = PLANNED_BUS_STEPS // (len(feeder.network.buses) * feeder.rules.steps)

@@ -65,7 +65,9 @@ class Commitment:
         wanted = self._line_ups * seen.can_run[:, None]  # (scenarios, line-ups, sets)
         on = np.maximum(wanted, seen.must_run[:, None])
         own_kw = self._running_cost_kw(seen, stores, steps, need) - start_bias * self._rating_kw
-        dark = 10 * (1 - (wanted * forms).max(axis=2)) + self._dark_later(seen, stores, steps, on)
+        dark = 10 * (1 - (wanted * forms).max(axis=2))
+        if not self._feeder.open_ended:
+            dark = dark + self._dark_later(seen, stores, steps, on)
         cost_kw = (
             (wanted * own_kw[:, None]).sum(axis=2)
             + SHORT * self._short(seen, stores, steps, need, wanted, on)

@@ -1,11 +1,14 @@
 """Controllers that run through a decoder: a trained network, or none."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from envs.arrays import Array
 from envs.compiling import compiled, dot
+from envs.grid.feeder import Feeder
+from envs.grid.horizon import with_steps
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Controller, Decision, Observation
 from solvers.policies.decoder import MARGIN, decoder_for
@@ -19,6 +22,7 @@ def controller(policy: Policy, plant: Plant) -> Controller:
 
         first = FirstDecoder(plant)
         return lambda seen: Decision(first(seen, policy.forward(first.features(seen))))
+    plant = _as_trained(plant, policy.feeder)
     decoder = decoder_for(plant, policy.options["margin"], policy.options.get("many_limits", False))
     features = decoder.features
     widths = [features.size, *(len(layer.bias) for layer in policy.layers[:-1]), decoder.size]
@@ -31,11 +35,28 @@ def controller(policy: Policy, plant: Plant) -> Controller:
 
     def decide(observation: Observation) -> Decision:
         readings = features.read(observation)
-        inputs = features.tape(readings, observation.step)
+        inputs = features.tape(readings, min(observation.step, features.last_row))
         action = _forward_one(*layers, inputs) if len(inputs) == 1 else policy.forward(inputs)
         return decoder.decode(observation, readings, action).decision
 
     return decide
+
+
+def _as_trained(plant: Plant, trained: Feeder) -> Plant:
+    """Return the plant with the odds and the target of training, which a policy keeps to."""
+    feeder = plant.feeder
+    if _beliefs(feeder) == _beliefs(trained):
+        return plant
+    if trained.open_ended:
+        feeder = with_steps(feeder, trained.rules.steps)
+    return Plant(
+        replace(feeder, outage=trained.outage, critical=trained.critical), plant.power_flow
+    )
+
+
+def _beliefs(feeder: Feeder) -> tuple[object, ...]:
+    outage, steps = feeder.outage, feeder.open_ended and feeder.rules.steps
+    return outage.duration, outage.deliveries, feeder.target_steps and feeder.critical, steps
 
 
 def untrained(plant: Plant) -> Controller:

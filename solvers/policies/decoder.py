@@ -63,6 +63,8 @@ class Decoder:
         self._rounds = Rounds(plant, margin, self.features.supply.margin_kw, many_limits)
 
         worth = loads.priority / loads.priority[loads.priority > 0].min()
+        if feeder.target_steps:
+            worth = np.where(feeder.critical_loads, WIDEST_PRIORITIES, worth)
         gains = Command(
             np.where(
                 loads.consumes, LOAD_GAIN / worth.clip(0.5, WIDEST_PRIORITIES), RENEWABLE_GAIN
@@ -87,7 +89,8 @@ class Decoder:
         """Return the command with all that led to it, given the observation's `readings`."""
         plant, count, step, level = self.plant, len(action), observation.step, observation.demand
         rule, running, droop = self.targets, observation.online, plant.feeder.droop.units
-        targets = rule.tape(np.concatenate((readings, action), 1), step)  # it checks the width
+        row = min(step, self.features.last_row)
+        targets = rule.tape(np.concatenate((readings, action), 1), row)  # it checks the width
         rows, safe = np.arange(count), np.zeros(count, bool)
         if rule.sets:
             running = running.copy()

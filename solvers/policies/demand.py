@@ -8,7 +8,7 @@ from envs.arrays import Array, Indices, check_shape
 from envs.compiling import compiled, dot
 from envs.grid.feeder import Feeder
 from envs.simulation.layout import Layout
-from envs.simulation.signals import Observation
+from envs.simulation.signals import Observation, extended
 from solvers.policies import tiers
 
 
@@ -31,32 +31,34 @@ class DemandReader:
         loads, rules = feeder.loads, feeder.rules
         total_kw, by_span = loads.consumed_kw.sum(axis=1), len(members) * tiers.SPANS
         self._tiny_kw, self._mean_kw = 1e-6 * total_kw.max(), total_kw.mean()
-        self._peak_kw, self._steps = members * loads.peak[0], rules.steps
-        self._lasting = np.exp(-rules.step_hours / tiers.ERROR_HOURS * np.arange(rules.steps))
-        self._last = [tiers.span_ends(rules.steps - step) for step in range(rules.steps)]
+        self._feeder, self._peak_kw = feeder, members * loads.peak[0]
+        lead = np.arange(tiers.window_steps(feeder))
+        self._lasting = np.exp(-rules.step_hours / tiers.ERROR_HOURS * lead)
         self.layout = Layout(
             DemandReadings, level=len(loads), soon=2, above=by_span, own=by_span,
             peak_above=by_span, peak_own=by_span,
         )  # fmt: skip
         self._own = [
-            self._read(step, now, loads.levels[None, step:])
-            for step, now in enumerate(loads.levels[:, None])
+            self._read(now, loads.levels[None, step:], tiers.span_ends(feeder, step))
+            for step, now in enumerate(loads.levels[: rules.steps * (not feeder.open_ended), None])
         ]
 
-    def __call__(self, observation: Observation) -> DemandReadings:
-        """Return one row for each scenario."""
-        step, count = observation.step, len(observation.online)
-        if observation.demand is not None and observation.demand_forecast is not None:
-            return self._read(step, observation.demand, observation.demand_forecast)
-        own = self._own[step]
+    def __call__(self, observation: Observation, last: Indices) -> DemandReadings:
+        """Return one row for each scenario, given each span's last step."""
+        count, forecast = len(observation.online), observation.demand_forecast
+        if observation.demand is not None and forecast is not None:
+            if self._feeder.open_ended:
+                forecast = extended(self._feeder, forecast, last[-1] + 1)
+            return self._read(observation.demand, forecast, last)
+        own = self._own[observation.step]
         return own if count == 1 else DemandReadings(*(field.repeat(count, 0) for field in own))
 
-    def _read(self, step: int, now: Array, forecast: Array) -> DemandReadings:
+    def _read(self, now: Array, forecast: Array, last: Indices) -> DemandReadings:
         count, loads = len(now), self._peak_kw.shape[1]
         check_shape("the demand", now, (count, loads))
-        check_shape("the demand's forecast", forecast, (count, self._steps - step, loads))
+        check_shape("the demand's forecast", forecast, (count, int(last[-1]) + 1, loads))
         given = np.ascontiguousarray(now), np.ascontiguousarray(forecast)
-        figures = self._peak_kw, self._lasting, self._last[step], self._tiny_kw, self._mean_kw
+        figures = self._peak_kw, self._lasting, last, self._tiny_kw, self._mean_kw
         return DemandReadings(now, *_sum_ahead(*given, *figures))
 
 

@@ -11,23 +11,25 @@ from envs.grid.feeder import Feeder
 from envs.simulation.signals import Observation
 from solvers.policies import tiers
 from solvers.policies.readings import Reader, Readings
-from solvers.policies.supply import Supply
+from solvers.policies.supply import Stores, Supply
 
 CLOCK_BUMPS = 9
 CAUTIOUS = 0.5  # the part of the forecast that the cautious view of the energy counts on
+POOR_TRUST = 0.35  # likewise, in the cautious view of the reserves
 
 
 class Features:
     """Turns observations into readings, and readings into the network's inputs."""
 
     def __init__(self, feeder: Feeder) -> None:
-        loads, steps = feeder.loads, feeder.rules.steps
+        loads, steps = feeder.loads, tiers.table_rows(feeder)
         self.feeder, self.tiers = feeder, tiers.load_tiers(feeder)
         self.shares = tiers.load_shares(loads, self.tiers)
         self.tier_priority = loads.priority @ self.shares
-        self.read, self.supply = Reader(feeder, self.tiers), Supply(feeder, self.tier_priority)
+        self.read = Reader(feeder, self.tiers, self.tier_priority)
+        self.supply, self.last_row = Supply(feeder, self.tier_priority), steps - 1
         self.calendar = stack([tiers.calendar(feeder, step) for step in range(steps)])
-        clock = _clock(steps)
+        clock = _clock(feeder)
         self.tape = Tape(self._inputs, self.read.layout.width, [clock, *self.calendar])
         self.size = self.tape.size
         # The inputs from here on are the total demand, the time and the trips.
@@ -35,7 +37,7 @@ class Features:
 
     def __call__(self, observation: Observation) -> Array:
         """Return the network's inputs, scaled to about ±1."""
-        return self.tape(self.read(observation), observation.step)
+        return self.tape(self.read(observation), min(observation.step, self.last_row))
 
     def spans(self, seen: Readings, calendar: tuple[Array, ...]) -> tiers.Spans:
         """Join one step of `calendar` and the demand that was read."""
@@ -51,9 +53,10 @@ class Features:
         stores = supply.stores(seen, ahead)
         full_kw = ess.reserve_kw(ess.energy_max_kwh, rules.step_hours) + supply.margin_kw
         tank_kw = mt.reserve_kw(mt.fuel, rules.step_hours) + supply.margin_kw
-        typical_kw = np.clip(tank_kw / rules.steps, 0.1 * mt.p_max_kw, mt.p_max_kw)
+        steps = tiers.window_steps(self.feeder)
+        typical_kw = np.clip(tank_kw / steps, 0.1 * mt.p_max_kw, mt.p_max_kw)
         # A store reads against an even drain, which matters more as time runs out.
-        evenly = 1.5 * rules.steps / (ahead.steps[-1:] + rules.steps / 4)
+        evenly = 1.5 * steps / (ahead.steps[-1:] + steps / 4)
         devices = [
             stores.reserve_kw * evenly / np.concatenate([tank_kw, full_kw]),
             stores.reserve_kw[:, len(mt) :] * (2 / full_kw),
@@ -70,6 +73,8 @@ class Features:
             tiers.lasting(ahead, certain),
             tiers.closing(ahead, seen.later_kw, at_most),
         ]
+        if self.read.reserves.claims:
+            parts += self._reserves(seen, stores, ahead, later)
         per_kw = 3 / self.feeder.renewables.p_max_kw
         inputs = [
             np.concatenate(devices, axis=1) - 1,
@@ -83,10 +88,36 @@ class Features:
         ]
         return np.concatenate(inputs, axis=1)
 
+    def _reserves(
+        self, seen: Readings, stores: Stores, ahead: tiers.Spans, later: Array
+    ) -> list[Array]:
+        """Return how the claims compare with the stores, and the demand's shape through the day."""
+        supply, count, found = self.supply, len(self.tiers), []
+        ones = np.ones((1, self.read.reserves.claims))
+        held_kw = stores.reserve_kw.sum(axis=1)[:, None] + supply.margin_kw
+        for trust in (POOR_TRUST, 1.0):
+            claimed = supply.claimed_kw(seen, stores, trust * ones, ones)
+            free = supply.free_kw(seen, stores, ahead, claimed[:, :count], trust * ones[:, :count])
+            found += [claimed[..., 0] / held_kw, tiers.lasting(ahead, free + trust * later)]
+        total_kw = (ahead.peak_above + ahead.peak_own)[:, -1, :7]
+        mean_kw = self.feeder.loads.consumed_kw.sum(axis=1).mean()
+        return [*found, total_kw[:, 2:] / mean_kw - 0.5]
 
-def _clock(steps: int) -> Array:
-    """Return the time, and bumps that let a policy keep a schedule."""
+
+def _clock(feeder: Feeder) -> Array:
+    """Return the time, and bumps that let a policy keep a schedule.
+
+    With an open end, time is the chance that the outage has ended.
+    """
+    steps = tiers.table_rows(feeder)
     step = np.arange(steps)
-    clock = [2 * step / steps - 1, 2 / (steps - step), 2 / (1 + step)]
-    apart = step[:, None] / max(steps - 1, 1) * (CLOCK_BUMPS - 1) - np.arange(CLOCK_BUMPS)
+    if feeder.open_ended:
+        passed = 1 - feeder.weights(steps)
+        clock = [2 * passed - 1, 2 / (1 + step)]
+    else:
+        passed = step / max(steps - 1, 1)
+        clock = [2 * step / steps - 1, 2 / (steps - step), 2 / (1 + step)]
+    if feeder.target_steps:
+        clock.append(2 * np.maximum(1 - step / feeder.target_steps, 0))
+    apart = passed[:, None] * (CLOCK_BUMPS - 1) - np.arange(CLOCK_BUMPS)
     return np.column_stack([*clock, 2 * np.exp(-(apart**2))])

@@ -4,7 +4,7 @@ import hashlib
 import importlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from envs.errors import InputError
 from envs.files import write_together
 from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import feeder_from_record, feeder_to_record, fingerprint
+from envs.grid.horizon import with_steps
 from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Controller
@@ -76,7 +77,18 @@ class Policy:
 
 
 def check_feeder(policy: Policy, feeder: Feeder, source: object) -> None:
-    """Refuse a policy, from `source`, that was trained for other figures than `feeder`'s."""
+    """Refuse a policy, from `source`, that was trained for other figures than `feeder`'s.
+
+    The outage's odds and the survival target may differ and, with an open end, the steps.
+    """
+    trained = policy.feeder
+    if trained.open_ended != feeder.open_ended:
+        ends = "an outage of unknown length" if trained.open_ended else "a known end"
+        cure = "Give" if trained.open_ended else "Train a policy with"
+        raise InputError(f"{source}: this policy is for {ends}. {cure} scenario.duration.")
+    if trained.open_ended and feeder.rules.step_hours == trained.rules.step_hours:
+        feeder = with_steps(feeder, trained.rules.steps)
+    feeder = replace(feeder, outage=trained.outage, critical=trained.critical)
     if fingerprint(policy.feeder) == fingerprint(feeder):
         return
     if policy.feeder.name != feeder.name:

@@ -9,11 +9,12 @@ from envs.compiling import compiled
 from envs.grid.feeder import Feeder
 from envs.simulation.layout import Layout
 from envs.simulation.limits import switching
-from envs.simulation.signals import Observation, State, state_layout
+from envs.simulation.signals import Observation, State, extended, state_layout
 from solvers.policies import tiers
 from solvers.policies.demand import DemandReader, DemandReadings
+from solvers.policies.reserves import ReserveReader, ReserveReadings
 
-FORECAST_BINS = (0, 1 / 24, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 3 / 4, 1)  # as parts of the horizon
+FORECAST_BINS = (0, 1 / 24, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 3 / 4, 1)  # as parts of the first window
 
 
 class Readings(NamedTuple):
@@ -29,37 +30,46 @@ class Readings(NamedTuple):
     demand: DemandReadings
     can_run: Array  # by set that starts and stops, 1 or 0
     must_run: Array  # likewise: it has to ramp down before it can stop
+    reserves: ReserveReadings  # empty unless the feeder `keeps_reserves`
 
 
 class Reader:
     """Packs observations into `layout`."""
 
-    def __init__(self, feeder: Feeder, members: Array) -> None:
-        """Take the feeder and its `tiers.load_tiers`."""
-        steps, renewables = feeder.rules.steps, feeder.renewables
+    def __init__(self, feeder: Feeder, members: Array, tier_priority: Array) -> None:
+        """Take the feeder, its `tiers.load_tiers`, and their priorities."""
+        steps, renewables = tiers.window_steps(feeder), feeder.renewables
         self._feeder, self._demand = feeder, DemandReader(feeder, members)
+        self.reserves = ReserveReader(feeder, members, tier_priority)
         self._sets = np.flatnonzero(feeder.turbines.switched)
-        self._last = [tiers.span_ends(steps - step) for step in range(steps)]
+        self._last = [
+            tiers.span_ends(feeder, step) for step in range(1 if feeder.open_ended else steps)
+        ]
         self._edges = np.unique(np.round(np.array(FORECAST_BINS) * steps)).astype(np.int64)
         self._per_kw = 3 / (renewables.p_max_kw.sum() or 1)
         self.layout = Layout(
             Readings, state=state_layout(feeder), available_kw=len(renewables),
             forecast_kw=len(renewables), online=len(feeder.units), later_kw=tiers.SPANS,
             peak_kw=tiers.SPANS, binned=len(self._edges) - 1, demand=self._demand.layout,
-            can_run=len(self._sets), must_run=len(self._sets),
+            can_run=len(self._sets), must_run=len(self._sets), reserves=self.reserves.layout,
         )  # fmt: skip
 
     def __call__(self, observation: Observation) -> Array:
         """Return one vector for each scenario; raise `ValueError` if an array has another shape."""
         feeder, (step, state, available_kw, forecast_kw, online, *_) = self._feeder, observation
-        shape = len(online), feeder.rules.steps - step, len(feeder.renewables)
-        check_shape("the forecast", forecast_kw, shape)
-        ahead = _sum_ahead(forecast_kw, self._last[step], self._edges, self._per_kw)
-        can_run = must_run = online[:, :0]
+        last = self._last[0 if feeder.open_ended else step]
+        steps = int(last[-1]) + 1
+        if feeder.open_ended:
+            forecast_kw = extended(feeder, forecast_kw, steps)
+        check_shape("the forecast", forecast_kw, (len(online), steps, len(feeder.renewables)))
+        ahead = _sum_ahead(forecast_kw, last, self._edges, self._per_kw)
+        can_run = must_run = none = available_kw[:, :0]
         if len(self._sets):
             can_run, must_run = (f.take(self._sets, 1) for f in switching(feeder, observation))
-        now, demand = (available_kw, forecast_kw[:, 0], online), self._demand(observation)
-        return self.layout.pack(Readings._make((state, *now, *ahead, demand, can_run, must_run)))
+        now, demand = (available_kw, forecast_kw[:, 0], online), self._demand(observation, last)
+        reserves = self.reserves(observation, last) if self.reserves.claims else (none,) * 3
+        fields = state, *now, *ahead, demand, can_run, must_run, reserves
+        return self.layout.pack(Readings._make(fields))
 
 
 @compiled()

@@ -1,7 +1,7 @@
 """How far the fuel goes in sets that start and stop. Arrays are (scenarios, stores).
 
 Such a set idles away some of its fuel, cannot burn the last of it below its minimum load and, where
-nothing else forms the grid, must keep some for every step to come.
+nothing else forms the grid, must keep some for every step to a known end.
 """
 
 import numpy as np
@@ -10,8 +10,7 @@ from envs.arrays import Array
 from envs.grid.feeder import Feeder
 from envs.simulation.window import reserves_kw
 from solvers.policies.readings import Readings
-
-TYPICAL_LOAD = 0.85  # as a part of a set's rating
+from solvers.policies.reserves import TYPICAL_LOAD
 
 
 class SetFuel:
@@ -38,6 +37,10 @@ class SetFuel:
         always = self._forms * (1 - self.is_set)
         return 1 - (online[:, : len(always)] * always).max(axis=1)[:, None]
 
+    def must_last(self, online: Array) -> Array:
+        """Return `must_form` where the end is known. Nothing can last to an open one."""
+        return self.must_form(online) * (not self._feeder.open_ended)
+
     def usable_kw(self, reserve_kw: Array, can_run: Array) -> Array:
         """Return the reserves without those of the sets that cannot run."""
         return reserve_kw * (can_run @ self.onto_stores + (1 - self.is_set))
@@ -62,7 +65,7 @@ class SetFuel:
         relieved = (np.maximum(turns - 1, 0) * (1 - largest)).sum(axis=1)[:, None]
         turns = must_form * (turns * (1 - largest) + largest * (steps_left - relieved))
         steps = np.minimum(np.maximum(busy, turns), reserve_kw / self._least_burn_kw)
-        steps = np.clip(steps, 1, steps_left)
+        steps = np.maximum(steps, 1) if self._feeder.open_ended else np.clip(steps, 1, steps_left)
         return np.maximum(reserve_kw - self._idle_kw * steps, 0)
 
     def duty(self, reserve_kw: Array, must_form: Array, steps: Array) -> Array:

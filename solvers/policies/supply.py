@@ -13,8 +13,9 @@ from envs.devices.base import RATING_TOLERANCE
 from envs.grid.feeder import Feeder
 from envs.simulation.window import Sharing, in_step, reserves_kw, sharing, store_window_kw
 from solvers.policies.readings import Readings
+from solvers.policies.reserves import VIEWS, view_weights
 from solvers.policies.set_fuel import SetFuel
-from solvers.policies.tiers import Spans
+from solvers.policies.tiers import NEVER, SPANS, Spans
 
 LINGERING = 0.8  # the part of the forecast's present error that is expected to last
 DROOP_MARGIN = 5e-4  # of the droop units' ramp or rating: room for the last error in the losses
@@ -66,7 +67,7 @@ class Supply:
 
         if feeder.turbines.any_switched:
             is_set, on_kw = fuel.is_set > 0, fuel.least_kw * running
-            must_form = fuel.must_form(seen.online)
+            must_form = fuel.must_last(seen.online)
             # A slow set starts and stops at its very minimum, where the tolerance is the margin.
             low = low - np.minimum(margin_kw, RATING_TOLERANCE / 2 * fuel.least_kw)
             low, high = np.where(is_set, np.maximum(low, on_kw), low), np.maximum(high, on_kw)
@@ -106,11 +107,51 @@ class Supply:
         if self.feeder.turbines.any_switched:
             fuel, steps = self.set_fuel, ahead.steps
             duty = fuel.duty(
-                fuel.reserves_kw(seen), fuel.must_form(seen.online), steps[-1:] - steps
+                fuel.reserves_kw(seen), fuel.must_last(seen.online), steps[-1:] - steps
             )
             free = stores.reserve_kw[:, :, None] - fuel.least_kw[:, None] * duty
             stored = np.minimum(stored, np.maximum(free, fuel.least_kw[:, None] * steps))
         return self._worthwhile @ stored + seen.available_kw.sum(axis=1)[:, None, None]
+
+    def claimed_kw(self, seen: Readings, stores: Stores, trust: Array, scale: Array) -> Array:
+        """Return what each claim keeps in the stores after each span, (scenarios, claims, spans).
+
+        It keeps no more fuel than there is, as charge that is saved now could not stand in for it.
+
+        Args:
+            trust: In the forecast and the deliveries, (scenarios, claims). `scale` likewise
+                multiplies the need.
+        """
+        feeder, turbines, shape = (
+            self.feeder,
+            self.feeder.units.turbines,
+            (-1, trust.shape[1], SPANS, VIEWS),
+        )
+        weights = (view_weights(trust) * scale[..., None])[:, :, None]
+        charge, fuel = ((each.reshape(shape) * weights).sum(axis=3) for each in seen.reserves[:2])
+        tanks = stores.reserve_kw[:, turbines].sum(axis=1)[:, None, None]
+        tanks = tanks + np.clip(trust, 0, 1)[..., None] * seen.reserves.delivered[:, None]
+        ess = feeder.storage
+        full = seen.online[:, feeder.units.storage] @ ess.reserve_kw(
+            ess.energy_max_kwh, feeder.rules.step_hours
+        )
+        return np.minimum(charge, full[:, None, None]) + np.minimum(fuel, tanks)
+
+    def free_kw(
+        self, seen: Readings, stores: Stores, ahead: Spans, claimed_kw: Array, trust: Array
+    ) -> Array:
+        """Return `certain_kw` less what is claimed from each tier, with the deliveries' `trust`.
+
+        Renewable output that the storage has no room for is always free. A span that is
+        `Calendar.beyond` the time for which a pickup must last sets no limit.
+        """
+        held_kw = stores.reserve_kw.sum(axis=1) + seen.available_kw.sum(axis=1)
+        free_kw = np.minimum(
+            self.certain_kw(seen, stores, ahead), held_kw[:, None, None] - claimed_kw
+        )
+        free_kw = free_kw + np.clip(trust, 0, 1)[..., None] * seen.reserves.delivered[:, None]
+        free_kw = np.maximum(free_kw, self.unstored_kw(seen, ahead))
+        return free_kw + NEVER * ahead.beyond * (ahead.above + ahead.own)
 
     def leftover_kw(self, seen: Readings, ahead: Spans) -> Array | float:
         """Return the part of `certain_kw` that may stay in the tanks, too little to run a set.

@@ -17,6 +17,7 @@ from solvers.policies import tiers
 from solvers.policies.commitment import Commitment, LineUp, Need
 from solvers.policies.features import Features
 from solvers.policies.readings import Readings
+from solvers.policies.reserves import keeps_reserves
 from solvers.policies.supply import Stores
 
 EDGE = 0.03  # the width of a range's soft ends, as a part of it
@@ -28,6 +29,11 @@ NEAR_HOURS = 3  # the trust in the next hours has fallen to half after these
 HEADROOM = 0.05  # of the target load: the sets that run leave room for this, and so for the losses
 PATIENCE = 0.5  # with less than this part of the horizon left, less load is put off until later
 CHARGING = 0.7  # the part of the storage's rating at which a set that can stop charges it
+# The zero action's trust in the forecast and the deliveries: for the reserves of higher tiers,
+# and for that of the survival target.
+RESERVE_TRUST, GUARD_TRUST = 0.7, 0.3
+GUARDED = 3.0  # adds to both levels of the critical loads, until the target's hours have passed
+LATER_OUTPUT = 0.7  # the part of their ratings and ramps that plain turbines count on later
 STOPPING = -14.0  # the logit that takes a set down to where it can stop
 
 
@@ -46,6 +52,11 @@ class Action(NamedTuple):
     reactive: Array  # by unit: raises its Q
     start_bias: Array  # by set that starts and stops: lowers the cost of running it
     headroom: Array  # one entry if there is such a set: raises `HEADROOM`
+    # The rest is empty unless the feeder `keeps_reserves`.
+    reserve_trust: Array  # by tier: raises `RESERVE_TRUST`
+    reserve: Array  # by tier: raises the reserve that it leaves, by the factor 1 + tanh
+    caution: Array  # one entry if there is a survival target: lowers `GUARD_TRUST`
+    backup: Array  # one entry: the part of the batteries' capacity that the turbines keep charged
 
 
 class Targets(NamedTuple):
@@ -97,6 +108,7 @@ class TargetRule:
         """Return what an entry of 1 in the action is worth."""
         units, count = self._feeder.units, len(self._features.tiers)
         mean_kw = self._feeder.loads.consumed_kw.mean(axis=0)
+        keeps = keeps_reserves(self._feeder)
         return Action(
             trust=np.full(2, 1.0),
             tier_trust=np.full(count, 1.0),
@@ -111,6 +123,10 @@ class TargetRule:
             reactive=np.full(len(units), 3.0),
             start_bias=np.full(self.sets, 0.3),
             headroom=np.full(min(self.sets, 1), 0.3),
+            reserve_trust=np.full(count * keeps, 0.7),
+            reserve=np.full(count * keeps, 0.5),
+            caution=np.full(min(self._feeder.target_steps, 1), 0.5),
+            backup=np.full(int(keeps), 0.5),
         )
 
     def _targets(self, inputs: Array, *calendar: Array) -> Array:
@@ -138,8 +154,14 @@ class TargetRule:
             running = seen.online * np.concatenate([line_up.running, 1 + 0 * seen.available_kw], 1)
             sets_running = line_up.running[:, self._commitment.sets]
         else:
-            load_kw, load_kvar = self._load(seen, np.maximum(level, floor))
-            share_kw = _shares(load_kw - seen.available_kw.sum(axis=1), stores.usable_kw)
+            pickup = np.maximum(level, floor)
+            load_kw, load_kvar = self._load(seen, pickup)
+            net_kw = load_kw - seen.available_kw.sum(axis=1)
+            if feeder.open_ended:
+                need = self._need(seen, ahead, action, pickup, load_kw)
+                share_kw = self._batteries_first(stores, ahead, need, net_kw)
+            else:
+                share_kw = _shares(net_kw, stores.usable_kw)
             store_logits = self._store_logits(stores, share_kw, action, seen.online)
             running, sets_running = seen.online, floor[:, :0]
 
@@ -169,18 +191,26 @@ class TargetRule:
         trust = (action.trust[:, :1] + action.trust[:, 1:] * near)[:, None]
         to_pick = TRUST + trust + action.tier_trust[:, :, None]
         to_hold = HOLD_TRUST + trust + action.hold_trust[:, :, None]
-        certain, later = supply.certain_kw(seen, stores, ahead), supply.expected_kw(seen, ahead)
+        certain, later = (
+            self._certain_kw(seen, stores, ahead, action),
+            supply.expected_kw(seen, ahead),
+        )
         energy = certain + to_pick * later
         unstored = supply.unstored_kw(seen, ahead) + to_pick * later
         firm_kw = supply.firm_kw(seen, stores, ahead)[:, None]
         spare = tiers.spare(ahead, certain + to_hold * later - supply.leftover_kw(seen, ahead))
 
-        lasting = tiers.lasting(ahead, energy) + action.pick_up
+        # With an open end, a pickup may fall by the leeway all the while.
+        falling = self._feeder.open_ended * ahead.own * ahead.leeway / 2
+        lasting = tiers.lasting(ahead, energy + falling) + action.pick_up
         spilling = tiers.spilling(ahead, energy, unstored) + action.spill
         carried = tiers.carried(ahead, firm_kw + to_pick * seen.peak_kw[:, None]) + action.pick_up
         level = np.minimum(np.maximum(lasting, spilling), np.minimum(carried, spare))
         holding = tiers.holding(ahead, energy, unstored, seen.available_kw.sum(axis=1)[:, None])
         hold = np.minimum(holding + HOLD_BAND + action.hold, spare)
+        if self._feeder.target_steps:
+            guarded = GUARDED * ahead.guarded * np.eye(1, len(features.tiers))
+            level, hold = level + guarded, hold + guarded
 
         # Within a tier of several priorities, the higher ones come first.
         typical = np.maximum(features.tier_priority @ features.tiers, 1e-300)
@@ -188,6 +218,52 @@ class TargetRule:
         own = action.preference + np.where(loads.consumes, order, FREE)
         by_tier = _soft_logit(level) + action.shift, _soft_logit(hold) + action.shift
         return by_tier[0] @ features.tiers + own, by_tier[1] @ features.tiers + own, lasting
+
+    def _certain_kw(
+        self, seen: Readings, stores: Stores, ahead: tiers.Spans, action: Action
+    ) -> Array:
+        """Return the energy that each tier may count on beside the forecast, in each span."""
+        supply, count = self._supply, len(self._features.tiers)
+        if not keeps_reserves(self._feeder):
+            return supply.certain_kw(seen, stores, ahead)
+        trust = np.concatenate(
+            [RESERVE_TRUST + action.reserve_trust, GUARD_TRUST - action.caution], 1
+        )
+        scale = np.concatenate([1 + np.tanh(action.reserve), 1 + 0 * action.caution], 1)
+        claimed = supply.claimed_kw(seen, stores, trust, scale)
+        free = supply.free_kw(seen, stores, ahead, claimed[:, :count], trust[:, :count])
+        if not self._feeder.target_steps:
+            return free
+        guarded = supply.free_kw(seen, stores, ahead, claimed[:, count:], trust[:, count:])
+        return np.where(
+            ahead.guarded * (np.arange(count) > 0)[:, None], np.minimum(free, guarded), free
+        )
+
+    def _batteries_first(
+        self, stores: Stores, ahead: tiers.Spans, need: Need, net_kw: Array
+    ) -> Array:
+        """Share the net load so that turbines give only what the batteries need to last.
+
+        That leaves the batteries room for the renewables, and burns no fuel before it is needed.
+        """
+        mt, units, later = self._feeder.turbines, self._feeder.units, ahead.steps - 1
+        is_turbine = np.arange(units.storage.stop) < len(mt)
+        able = np.minimum(stores.reserve_kw[:, units.turbines] / mt.p_max_kw, 1)
+        stored = np.minimum(
+            stores.reserve_kw[:, units.storage, None],
+            self._feeder.storage.discharge_max_kw[:, None] * ahead.steps,
+        )
+        lacking = need.kw - stored.sum(axis=1)
+        by_rating = lacking - LATER_OUTPUT * (able @ mt.p_max_kw)[:, None] * later
+        by_ramps = (
+            lacking / ahead.steps - LATER_OUTPUT * (able @ mt.ramp_up_kw)[:, None] * later / 2
+        )
+        wanted_kw = np.maximum(by_rating, by_ramps).max(axis=1)
+        most_kw = net_kw - stores.low_kw @ ~is_turbine
+        share_kw = _shares(np.minimum(wanted_kw, most_kw), stores.usable_kw * is_turbine)
+        rest_kw = net_kw - np.clip(share_kw, stores.low_kw, stores.high_kw) @ is_turbine
+        room_kw = np.where(rest_kw[:, None] > 0, stores.high_kw, -stores.low_kw)
+        return share_kw + _shares(rest_kw, np.maximum(room_kw, 0) * ~is_turbine)
 
     def _firm_pickup(
         self, seen: Readings, ahead: tiers.Spans, pickup: Array, floor: Array, lasting: Array
@@ -197,8 +273,10 @@ class TargetRule:
         Where energy is scarce and only sets form the grid, the rest is as well served later.
         """
         scarce = np.clip(1 - lasting, 0, 1) @ self._features.tiers
-        time_left = np.minimum((ahead.steps[-1:] - 1) / (PATIENCE * self._feeder.rules.steps), 1)
-        deferred = scarce * time_left * self._supply.set_fuel.must_form(seen.online)
+        time_left = np.minimum(
+            (ahead.steps[-1:] - 1) / (PATIENCE * tiers.window_steps(self._feeder)), 1
+        )
+        deferred = scarce * time_left * self._supply.set_fuel.must_last(seen.online)
         return np.maximum(pickup - deferred, np.minimum(floor, pickup))
 
     def _need(
@@ -208,11 +286,16 @@ class TargetRule:
         loads, (load_kw, load_kvar) = self._feeder.loads, self._load(seen, firm)
         by_tier = (firm @ self._features.shares)[:, None]
         later_kw = (by_tier @ (ahead.own - ahead.own[..., :1]))[:, 0]
-        more = 1 + HEADROOM + action.headroom
+        more = 1 + HEADROOM + action.headroom.sum(axis=1)[:, None]
+        ess = self._feeder.storage
+        full_kw = seen.online[:, self._feeder.units.storage] @ ess.reserve_kw(
+            ess.energy_max_kwh, self._feeder.rules.step_hours
+        )
+        backup_kw = (np.clip(action.backup, 0, 1).sum(axis=1) * full_kw)[:, None]
         renewable_kw = (TRUST + action.trust[:, :1]) * self._supply.expected_kw(seen, ahead)[:, 0]
         renewable_kw = renewable_kw + seen.available_kw.sum(axis=1)[:, None]
         return Need(
-            kw=more * (load_kw[:, None] + later_kw) - renewable_kw,
+            kw=more * (load_kw[:, None] + later_kw) - renewable_kw + backup_kw,
             peak_kw=more * (by_tier @ ahead.peak_own)[:, 0] - TRUST * seen.peak_kw,
             load_kw=target_kw[:, None],
             load_kvar=more * load_kvar[:, None],

@@ -15,6 +15,7 @@ from envs.grid.feeder import Feeder
 
 MAX_TIERS = 6
 SPANS = 12  # from now, over which energy is set against demand
+WINDOW_STEPS = 48  # that the spans cover with an open end, or a day's if those are more
 ERROR_HOURS = 6  # in which a forecast's error fades
 NEVER = 1e3  # added to a part of a tier, it takes a span out of a minimum and leaves it finite
 
@@ -22,14 +23,17 @@ NEVER = 1e3  # added to a part of a tier, it takes a span out of a minimum and l
 def load_tiers(feeder: Feeder) -> Array:
     """Return (tiers, loads), 1 where a load belongs, with the highest priority first.
 
-    With many priorities, the widest gaps between them part the tiers.
+    With many priorities, the widest gaps between them part the tiers. With a survival target, the
+    critical loads are a tier of their own, which comes first.
     """
-    loads = feeder.loads
-    levels = np.unique(loads.priority[loads.consumes])[::-1]
+    loads, critical = feeder.loads, feeder.critical_loads & bool(feeder.target_steps)
+    others = loads.consumes & ~critical
+    levels = np.unique(loads.priority[others])[::-1]
     gaps = levels[1:] / levels[:-1]
     edges = levels[:-1][np.sort(np.argsort(gaps, kind="stable")[: MAX_TIERS - 1])]
     tier = (loads.priority < edges[:, None]).sum(axis=0)
-    return ((tier == np.arange(len(edges) + 1)[:, None]) & loads.consumes).astype(float)
+    members = np.vstack([critical, (tier == np.arange(len(edges) + 1)[:, None]) & others])
+    return members[members.any(axis=1)].astype(float)
 
 
 def load_shares(loads: Loads, members: Array) -> Array:
@@ -42,9 +46,40 @@ def load_shares(loads: Loads, members: Array) -> Array:
     return np.asarray(mean_kw / mean_kw.sum(axis=1, keepdims=True)).T
 
 
-def span_ends(steps_left: int) -> Indices:
-    """Return each span's last step, counted from now: near ones close together."""
-    return np.round(np.linspace(0, 1, SPANS) ** 1.5 * (steps_left - 1)).astype(np.int64)
+def table_rows(feeder: Feeder) -> int:
+    """Return how many steps have a `Calendar` of their own. Later ones take the last."""
+    if (duration := feeder.outage.duration) is None:
+        return feeder.rules.steps
+    return max(duration.steps_ahead(feeder.rules.step_hours), feeder.target_steps + 1)
+
+
+def window_steps(feeder: Feeder, step: int = 0) -> int:
+    """Return the steps that the spans cover: those left, or a fixed number with an open end."""
+    if feeder.open_ended:
+        return max(WINDOW_STEPS, feeder.forecast_steps)
+    return feeder.rules.steps - step
+
+
+def span_ends(feeder: Feeder, step: int) -> Indices:
+    """Return each span's last step, counted from `step`: near ones close together."""
+    last = window_steps(feeder, step) - 1
+    return np.round(np.linspace(0, 1, SPANS) ** 1.5 * last).astype(np.int64)
+
+
+def holding_steps(feeder: Feeder, step: int) -> float:
+    """Return for how many steps a load that is picked up should stay on, as its pickup falls.
+
+    With a known end, that is all of them. Otherwise early service is worth more, by the chance h
+    that the outage ends in a step. To spread a drop over ±Δ steps then loses about h Δ² / 2, and
+    saves the shedding penalty on the part that the leeway covers.
+    """
+    rules = feeder.rules
+    if not feeder.open_ended:
+        return rules.steps - step
+    steps = 1 + int(2 * rules.shed_penalty)  # in which a pickup pays for being shed
+    hazard = -np.log(feeder.weights(steps + 1, step)[-1] + 1e-300) / steps + 1e-9
+    spread = min(np.sqrt(2 * rules.shed_penalty / hazard), 0.5 / max(rules.leeway, 1e-9))
+    return float(min(max(spread / (1 - rules.leeway * spread), 1), window_steps(feeder)))
 
 
 class Calendar(NamedTuple):
@@ -54,6 +89,8 @@ class Calendar(NamedTuple):
     long: Array  # 1 if load that is served for the whole span has paid for being shed
     leeway: Array  # how far a pickup may fall within the span
     lingering: Array  # for how many steps' worth the forecast's present error lasts in it
+    beyond: Array  # 1 if it is longer than `holding_steps`, so that no pickup need last through it
+    guarded: Array  # one entry: 1 until the survival target's hours have passed
 
 
 class Spans(NamedTuple):
@@ -63,6 +100,8 @@ class Spans(NamedTuple):
     long: Array
     leeway: Array
     lingering: Array
+    beyond: Array
+    guarded: Array
     above: Array  # the demand of the higher tiers, (scenarios, tiers, spans)
     own: Array
     peak_above: Array  # these two are for each span's last step alone
@@ -71,13 +110,15 @@ class Spans(NamedTuple):
 
 def calendar(feeder: Feeder, step: int) -> Calendar:
     """Return the spans from `step` on."""
-    rules, last = feeder.rules, span_ends(feeder.rules.steps - step)
+    rules, last = feeder.rules, span_ends(feeder, step)
     fade = np.exp(-rules.step_hours / ERROR_HOURS)
     return Calendar(
         steps=(last + 1).astype(float),
         long=(last > rules.shed_penalty).astype(float),
         leeway=rules.leeway * last.astype(float),
         lingering=fade * (1 - fade**last) / (1 - fade),
+        beyond=(last >= holding_steps(feeder, step)).astype(float),
+        guarded=np.array([step < feeder.target_steps], float),
     )
 
 

@@ -64,6 +64,7 @@ class _Before(NamedTuple):
     applied: Command
     running: Array  # by set that starts and stops
     level: Array  # of the demand
+    delivered: Array  # the fuel that comes before the next step; empty if none ever does
 
 
 class _After(NamedTuple):
@@ -93,12 +94,15 @@ class Simulator:
         self._before = Layout(
             _Before, state=self._state, applied=command_layout(feeder),
             running=self.decoder.targets.sets, level=len(loads),
+            delivered=len(feeder.turbines) * bool(feeder.outage.deliveries),
         )  # fmt: skip
         self._after = Layout(_After, state=self._state.width, score=1)
-        self._transition = Tape(self._step, self._before.width, [np.empty((rules.steps, 0))])
-        all_demand = (loads.demand_kw @ loads.priority).sum() * rules.step_hours
+        self._transition = Tape(self._step, self._before.width, [np.empty((1, 0))])
+        weights = feeder.weights(rules.steps)
+        all_demand = weights @ (loads.demand_kw @ loads.priority) * rules.step_hours
         # The reward is the discounted score, over the value of all demand.
         self._discount = gamma ** np.arange(rules.steps) / all_demand
+        self._weights = weights  # which the plant's scores have, and those of the tape lack
 
     def play(self, shard: Shard) -> Played:
         """Roll out, and differentiate if the shard asks for it."""
@@ -132,7 +136,8 @@ class Simulator:
 
         def explore(observation: Observation) -> Decision:
             readings.append(decoder.features.read(observation))
-            features.append(decoder.features.tape(readings[-1], observation.step))
+            row = min(observation.step, decoder.features.last_row)
+            features.append(decoder.features.tape(readings[-1], row))
             mean = forward(layers, features[-1].astype(shard.weights[0].dtype))
             decoded.append(
                 decoder.decode(observation, readings[-1], mean + shard.noise[observation.step])
@@ -155,31 +160,40 @@ class Simulator:
         scores, set_points, layers = [], [], []
         for step, decoded in enumerate(record.decoded):
             readings = torch.from_numpy(record.readings[step].copy())
-            readings[:, in_readings] = state
-            seen = traced(features.tape, readings, step, record.features[step])
+            readings[:, in_readings], row = state, min(step, features.last_row)
+            seen = traced(features.tape, readings, row, record.features[step])
             layers.append(network.forward(weights, seen.to(weights[0].dtype)))
             action = layers[-1][1][-1] + noise[step]
-            aimed = traced(targets.tape, torch.cat([readings, action], 1), step, decoded.targets)
+            aimed = traced(targets.tape, torch.cat([readings, action], 1), row, decoded.targets)
             pull_back = partial(decoder.pull_back, decoded, balance[step])
             set_points.append(recorded(aimed, applied[step], pull_back))
 
             lit = torch.from_numpy(path.flows.converged[step, :, None])
             sets = torch.from_numpy(targets.layout.unpack(decoded.targets).running)
             before = [state, set_points[-1] * lit, sets * lit, torch.from_numpy(levels[step])]
-            after: Any = self._after.unpack(traced(self._transition, torch.cat(before, 1), step))
+            if (delivered := shard.scenarios.delivered) is not None:
+                before.append(torch.from_numpy(delivered[:, (step + 1) % delivered.shape[1]]))
+            after: Any = self._after.unpack(traced(self._transition, torch.cat(before, 1), 0))
             state = after.state
             scores.append(after.score.sum())
-        return torch.from_numpy(self._discount) @ torch.stack(scores), set_points, layers
+        return (
+            torch.from_numpy(self._discount * self._weights) @ torch.stack(scores),
+            set_points,
+            layers,
+        )
 
     def _step(self, inputs: Array, _: Array) -> Array:
         """Map a packed `_Before` to a packed `_After`."""
-        feeder, (state, applied, sets, level) = self.plant.feeder, self._before.unpack(inputs)
+        feeder = self.plant.feeder
+        state, applied, sets, level, delivered = self._before.unpack(inputs)
         earned = score(feeder, level * feeder.loads.peak[0], state, applied)[0]
         running = np.zeros(len(feeder.turbines))  # only a set that can stop has idle fuel
         if sets.size:
             running = sets @ np.eye(len(feeder.turbines))[feeder.turbines.switched]
-        after = self._state.pack(advance(feeder, state, applied, running))
-        return self._after.pack(_After(after, earned[:, None]))
+        after = advance(feeder, state, applied, running)
+        if delivered.size:
+            after = after._replace(fuel=feeder.turbines.refuelled(after.fuel, delivered))
+        return self._after.pack(_After(self._state.pack(after), earned[:, None]))
 
     def _balance_slopes(self, path: Trajectory, running: Mask, levels: Array) -> Array:
         """Return how each set-point moves the droop units' output beyond what they expect."""
