@@ -3,6 +3,7 @@
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Controller, Decision, Observation
 from solvers.learning.paper.spaces import Spaces
+from solvers.paper_scope import UNKNOWN_LENGTH, refuse
 from solvers.policies.policy import Policy
 
 
@@ -11,6 +12,7 @@ def controller(policy: Policy, plant: Plant) -> Controller:
 
     Its notes hold each storage unit's charge and discharge before they are netted.
     """
+    refuse([UNKNOWN_LENGTH] * plant.feeder.open_ended, "A cpo_paper policy", "one of algo=cpo")
     spaces, ess = Spaces(plant.feeder, policy.options["window"]), plant.feeder.storage
 
     def decide(observation: Observation) -> Decision:
