@@ -8,7 +8,9 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from envs.arrays import Array
+from envs.grid import outage_words as words
 from envs.grid.feeder import Feeder
+from envs.grid.outage import Failure, OutageModel, SurvivalTarget
 from envs.scenarios.demand import ProfileHour, covers_a_day, has_profile
 from envs.scenarios.settings import ScenarioSettings
 from envs.scenarios.source import Scenarios
@@ -33,6 +35,8 @@ class Conditions:
     demand_kw: list[float] | None = None  # the least and the most of all loads together
     demand_error: float | None = None  # the loads' deviation from their forecast, as a part of it
     split_weeks: int | None = None  # in a split's turn, if weather or demand is measured
+    outage: Mapping[str, Any] | None = None  # the stated keys of an `OutageModel`
+    critical: Mapping[str, Any] | None = None  # and of a `SurvivalTarget`
 
     @classmethod
     def survey(
@@ -59,7 +63,7 @@ class Conditions:
             weather="measured" if settings.file else settings.shape,
             start_hour="any" if settings.fixed_hour is None else settings.fixed_hour,
             profile_hour=settings.first_row if on_the_clock else "start",
-            outages=bool(settings.outages),
+            outages=bool(settings.outages or feeder.outage.failures),
             renewables_kw={
                 name: _range(kw)
                 for name, kw in zip(feeder.renewables.names, np.array(offered_kw).T, strict=True)
@@ -67,6 +71,7 @@ class Conditions:
             demand_kw=_range(np.array(demand_kw)),
             demand_error=round(float(np.sqrt(missed / max(expected, 1e-300))), 3),
             split_weeks=split_weeks,
+            **_odds(feeder),
         )
 
     @classmethod
@@ -82,11 +87,13 @@ class Conditions:
             # Its release took the fewest weeks that hold the horizon, which is rounded by 0.1%.
             hours = 0.999 * feeder.rules.steps * feeder.rules.step_hours
             known |= {"split_weeks": math.ceil(hours / WEEK_HOURS)}
-        return cls(**known)
+        # A sweep's card omits these where they are empty.
+        odds = {"outage": {}, "critical": {}} if "scenario" in origin else _odds(feeder)
+        return cls(**odds | known)
 
     def card(self) -> dict[str, Any]:
         """Return the entries of a policy's `origin`."""
-        return asdict(self)
+        return {k: v for k, v in asdict(self).items() if v or k not in ("outage", "critical")}
 
     def with_own_splits(self, settings: ScenarioSettings) -> ScenarioSettings:
         """Return the settings with the turns of training, unless they state their own."""
@@ -120,7 +127,7 @@ class Conditions:
             )
         if len(feeder.renewables) and self.weather not in (None, met.weather):
             found.append(f"{self.weather} weather, and this is {met.weather} weather")
-        if met.outages and self.outages is False:
+        if met.outages and self.outages is False and "failures" not in (met.outage or {}):
             found.append("episodes without outages, and these have some")
         if self.demand_error is not None and (
             met.demand_error > LARGER_ERROR * self.demand_error + 0.01
@@ -140,8 +147,61 @@ class Conditions:
                     f"{what} from {trained[0]:,g} to {trained[1]:,g} kW, and here it is from "
                     f"{low:,g} to {high:,g} kW"
                 )
+        if self.outage is not None and met.outage is not None:
+            found += _other_odds(feeder, OutageModel(**self.outage), OutageModel(**met.outage))
+        if self.critical is not None and met.critical and "hours" in met.critical:
+            ours, theirs = (SurvivalTarget(**each) for each in (self.critical, met.critical))
+            if ours != theirs:
+                found.append(
+                    f"{words.target_words(ours)}, and here the target is "
+                    f"{words.target_words(theirs)}"
+                )
         outside = [f"The policy was trained for {text}." for text in found]
         return outside + self.split_warnings(met.split_weeks)
+
+
+def _odds(feeder: Feeder) -> dict[str, Any]:
+    """Return the fields `outage` and `critical` of a feeder's conditions."""
+    return {
+        key: getattr(feeder, key).model_dump(
+            mode="json", exclude_defaults=True, exclude={"climate"}
+        )
+        for key in ("outage", "critical")
+    }
+
+
+def _other_odds(feeder: Feeder, trained: OutageModel, met: OutageModel) -> list[str]:
+    """Name the odds of training that `met` goes beyond, each with those of `met`."""
+    pairs = []
+    if trained.duration != met.duration:
+        pairs.append([words.duration_words(each.duration) for each in (trained, met)])
+    if trained.deliveries != met.deliveries:
+        pairs.append([words.delivery_words(each.deliveries) for each in (trained, met)])
+    if any(_fails_more(now, trained.failures.get(unit)) for unit, now in met.failures.items()):
+        pairs.append([words.failure_words(each.failures) for each in (trained, met)])
+    found = [f"{before}, and here it meets {now}" for before, now in pairs]
+
+    ess = feeder.storage
+    usable_kwh = np.maximum(ess.energy_max_kwh - ess.energy_min_kwh, 1e-9)
+    own_parts = {
+        "start_charge": ((ess.energy_start_kwh - ess.energy_min_kwh) / usable_kwh).round(3),
+        "start_fuel": np.ones(len(feeder.turbines)),
+    }
+    for key, own in own_parts.items():
+        if len(own):
+            before, now = (getattr(each, key) or (own.min(), own.max()) for each in (trained, met))
+            if now[0] < before[0] - NEAR or now[1] > before[1] + NEAR:
+                found.append(
+                    f"a {key.replace('_', ' ')} of {words.part_words(*before)}, and here it is "
+                    f"{words.part_words(*now)}. Train with a wider scenario.{key}"
+                )
+    return found
+
+
+def _fails_more(now: Failure, trained: Failure | None) -> bool:
+    before = trained or Failure()
+    sooner = (now.mttf_hours or math.inf) < (before.mttf_hours or math.inf)
+    return sooner or now.availability < before.availability
 
 
 def usual(trained: list[float]) -> tuple[float, float]:

@@ -135,7 +135,7 @@ class BareSweep:
         """Run the trials, or what an earlier command has left of them."""
         sweep = self._config.sweep
         scenarios, rated = validation_scenarios(self._source, sweep)
-        validator = Validator(self._source, scenarios, self._bounds(rated))
+        validator = Validator.of_sweep(self._source, sweep, scenarios, self._bounds(rated))
         unheard = cast(Any, _Unheard())
         search = TrialSearch(self._problem, self._sweep_state, unheard, unheard)
         search.take_up_stored_trials()

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from envs.grid import outage_words as words
 from envs.grid.feeder import Feeder
+from envs.grid.outage import OutageModel, SurvivalTarget
 from envs.grid.phase_network import PhaseNetwork
 from envs.readers.networks.own_units import OwnUnit
 from envs.readers.text import listing
@@ -20,6 +22,7 @@ from pipeline.checking.unit_warnings import (
     load_warnings,
     supply_warnings,
 )
+from solvers.baselines.catalogue import BASELINES
 
 Report = dict[str, Any]  # JSON values; docs/files.md lists the keys
 WEATHER_SAMPLES = 256
@@ -60,13 +63,14 @@ def inspect_feeder(case: BaseCase, source: ScenarioSource, firm: Sequence[OwnUni
     feeder, weather = source.feeder, source.measured
     mean = source.mean("train", WEATHER_SAMPLES, seed=0)
     rules, supply, mt = feeder.rules, _supply(feeder, mean), feeder.turbines
+    hours = feeder.weights(rules.steps) * rules.step_hours  # that each step is expected to last
     if firm:
         net_kw = np.maximum(-feeder.loads.demand_kw, 0).sum(axis=1)
-        energy_kwh = float(net_kw.sum() * rules.step_hours)
+        energy_kwh = float(hours @ net_kw)
         supply["firm"] = Supply(len(firm), float(net_kw.max()), 0.0, energy_kwh)
     levels = None if mean.demand is None else mean.demand[0]
     demand_kw = feeder.loads.demand(slice(None), levels)[0]
-    demand_kwh = float(np.maximum(demand_kw, 0).sum() * rules.step_hours)
+    demand_kwh = float(hours @ np.maximum(demand_kw, 0).sum(axis=1))
     report: Report = {"feeder": feeder.name} | inspect_network(case)
     report |= {
         "steps": rules.steps,
@@ -79,6 +83,19 @@ def inspect_feeder(case: BaseCase, source: ScenarioSource, firm: Sequence[OwnUni
         "supply_kwh": sum(figures.energy_kwh for figures in supply.values()),
         "demand_kwh": demand_kwh,
     }
+    if odds := feeder.outage.model_dump(mode="json", exclude_defaults=True, exclude={"climate"}):
+        report["outage"] = odds
+    if feeder.open_ended:
+        report["mean_outage_hours"] = float(hours.sum())
+    if feeder.open_ended or feeder.critical != SurvivalTarget():
+        critical = [feeder.loads.names[load] for load in np.flatnonzero(feeder.critical_loads)]
+        report["critical"] = feeder.critical.model_dump(mode="json") | {"loads": critical}
+    if feeder.target_steps and "critical_only" in BASELINES:
+        from pipeline.checking.survival_target import quick_ceiling  # it loads the controllers
+
+        ceiling = quick_ceiling(source)
+        report["critical_only"] = {"episodes": ceiling.episodes, **ceiling.chance._asdict()}
+        report["warnings"] += ceiling.warnings
     report["warnings"] += supply_warnings(case, supply, report["supply_kwh"] / demand_kwh)
     report["warnings"] += island_warnings(feeder)
     report["notes"] += [*no_load_findings(feeder).notes, *source.notes]
@@ -103,13 +120,22 @@ def inspect_feeder(case: BaseCase, source: ScenarioSource, firm: Sequence[OwnUni
 
 
 def _supply(feeder: Feeder, mean: Scenarios) -> dict[str, Supply]:
+    """With an open end, each step counts by the chance that the outage reaches it."""
     mt, ess, res, rules = feeder.turbines, feeder.storage, feeder.renewables, feeder.rules
-    hours = rules.steps * rules.step_hours
-    stored_kwh = (ess.energy_start_kwh - ess.energy_min_kwh) * ess.discharge_efficiency
+    weights = feeder.weights(rules.steps)
+    hours = weights.sum() * rules.step_hours
+    fuel = mt.fuel if mean.start_fuel is None else mean.start_fuel[0]
+    fuel = fuel if mean.delivered is None else fuel + weights @ mean.delivered[0]
+    start_kwh = ess.energy_start_kwh if mean.start_energy_kwh is None else mean.start_energy_kwh[0]
+    stored_kwh = (start_kwh - ess.energy_min_kwh) * ess.discharge_efficiency
     kinds = {
-        "turbines": (mt.q_max_kvar, mt.p_max_kw, mt.fuel / mt.fuel_per_kwh),
+        "turbines": (mt.q_max_kvar, mt.p_max_kw, fuel / mt.fuel_per_kwh),
         "storage": (ess.q_max_kvar, ess.discharge_max_kw, stored_kwh),
-        "renewables": (res.q_max_kvar, res.p_max_kw, mean.actual_kw.mean(axis=(0, 1)) * hours),
+        "renewables": (
+            res.q_max_kvar,
+            res.p_max_kw,
+            weights @ mean.actual_kw[0] * rules.step_hours,
+        ),
     }
     return {
         kind: Supply(
@@ -162,9 +188,35 @@ def _circuit_rows(report: Report) -> list[tuple[str, str]]:
     return [("Phases", phases), ("OpenDSS", engine)]
 
 
+def _outage_rows(report: Report) -> list[tuple[str, str]]:
+    outage = OutageModel(**report.get("outage", {}))
+    steps = f"{report['steps']} steps of {60 * report['step_hours']:.4g} minutes"
+    rows = [("Horizon", steps)]
+    if duration := outage.duration:
+        left = duration.chance(report["steps"] * report["step_hours"])
+        rows = [
+            ("Length", f"unknown: {words.duration_words(duration)}"),
+            ("Horizon", f"{steps} are played, which {left:.0%} of outages outlast"),
+        ]
+    parts = {"the batteries' usable capacity": outage.start_charge, "the fuel": outage.start_fuel}
+    if start := [f"{words.part_words(*part)} of {whole}" for whole, part in parts.items() if part]:
+        rows.append(("Start", f"with {' and '.join(start)}"))
+    rows += [("Delivery", words.delivery_words([each])) for each in outage.deliveries]
+    rows += [("Failure", words.failure_words({k: v})) for k, v in outage.failures.items()]
+    if critical := report.get("critical"):
+        rows.append(("Critical", listing(critical["loads"])))
+        rows.append(("Target", words.target_words(SurvivalTarget(**critical))))
+    if ceiling := report.get("critical_only"):
+        template = (
+            "{probability:.0%} of {episodes} outages with critical_only ({low:.1%} to {high:.1%})"
+        )
+        rows.append(("Survival", template.format(**ceiling)))
+    return rows
+
+
 def _island_rows(report: Report) -> list[tuple[str, str]]:
     rows = [
-        ("Horizon", f"{report['steps']} steps of {60 * report['step_hours']:.4g} minutes"),
+        *_outage_rows(report),
         ("Units", f"{listing(report['units'], 24)}; droop: {listing(report['droop_units'])}"),
     ]
     control = f"{report['droop_setpoints']} droop set-points"
@@ -174,7 +226,10 @@ def _island_rows(report: Report) -> list[tuple[str, str]]:
     template = "{units:>3} {rated_kw:>9,.0f} kW {rated_kvar:>9,.0f} kvar {energy_kwh:>11,.0f} kWh"
     rows += [(kind.title(), template.format(**each)) for kind, each in report["supply"].items()]
     supply, demand = report["supply_kwh"], report["demand_kwh"]
-    rows.append(("Energy", f"{supply:,.0f} kWh for {demand:,.0f} demanded ({supply / demand:.0%})"))
+    energy = f"{supply:,.0f} kWh for {demand:,.0f} demanded ({supply / demand:.0%})"
+    if hours := report.get("mean_outage_hours"):
+        energy += f", in an outage of the mean length, {hours:.0f} hours"
+    rows.append(("Energy", energy))
     if weather := report.get("weather"):
         windows = ", ".join(f"{count:,} {split}" for split, count in weather["windows"].items())
         rows.append(("Weather", weather["span"]))

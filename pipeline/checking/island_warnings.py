@@ -65,11 +65,17 @@ def _forming_sets(feeder: Feeder) -> list[str]:
     names, horizon = listing([mt.names[unit] for unit in sets]), rules.steps * rules.step_hours
     burn = (mt.p_min_kw * mt.fuel_per_kwh + mt.idle_fuel_per_h)[sets]
     steps = np.floor(mt.fuel[sets] / (burn * rules.step_hours) + 1e-9).sum()
-    if steps < rules.steps:
+    hours, duration = steps * rules.step_hours, feeder.outage.duration
+    if duration is None:
+        too_soon, lasts = steps < rules.steps, f"{hours:g} of the {horizon:g} hours"
+    else:  # some outages outlast any tank
+        too_soon = hours < duration.median_hours or steps < feeder.target_steps
+        lasts = f"{hours:g} hours, which {duration.chance(hours):.0%} of outages outlast"
+    if too_soon:
+        unless = ", unless fuel has come" * bool(feeder.outage.deliveries)
         warnings.append(
-            f"Only {names} can form the grid, and at minimum load the fuel lasts "
-            f"{steps * rules.step_hours:g} of the {horizon:g} hours. The island is dark after "
-            "that. Add fuel, or give a battery `droop: true`."
+            f"Only {names} can form the grid, and at minimum load the fuel lasts {lasts}. The "
+            f"island is dark after that{unless}. Add fuel, or give a battery `droop: true`."
         )
     least_kw, demand_kw = mt.p_min_kw[sets].min(), feeder.loads.consumed_kw.sum(axis=1)
     surplus_kw = least_kw - demand_kw

@@ -9,6 +9,7 @@ from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
 from envs.grid.outage import OutageModel
 from envs.readers.feeder_builder import build_feeder, settings_as_trained
+from envs.readers.text import listing
 from envs.scenarios.source import ScenarioSource, build_source
 from pipeline.checking.duration import with_fewer_episodes, without_slow_baselines
 from pipeline.checking.feeder_case import feeder_base_case
@@ -18,7 +19,7 @@ from pipeline.config.search import Overrides, Search, corners, trial_config
 from pipeline.config.sweep_config import FEEDER_DIGEST, WEATHER_DIGEST, SweepConfig
 from solvers.conditions import Conditions
 from solvers.learning.bfl.settings import BflSettings
-from solvers.paper_scope import check_paper_mpc, check_paper_scope
+from solvers.paper_scope import beyond_the_papers_mpc, check_paper_mpc, check_paper_scope
 from solvers.policies.policy import WEIGHTS, Policy, check_feeder, load_policy, policy_files
 
 SURVEY_EPISODES = 512
@@ -110,11 +111,11 @@ def _with_fitting_baselines(
 ) -> tuple[SweepConfig, tuple[str, ...]]:
     """Return the config with the default baselines for this problem, and a note if one is unfit."""
     names, notes = list(config.sweep.baselines), []
-    try:
-        check_paper_mpc(feeder, "the paper's MPC")
-    except InputError as error:
+    if lacking := beyond_the_papers_mpc(feeder):
         names.remove("mpc")
-        notes.append(f"The baseline mpc is left out, as {str(error).rpartition(' Use ')[0]}")
+        notes.append(
+            f"The baseline mpc is left out, as the paper's model lacks {listing(lacking)}."
+        )
     sweep = config.sweep.model_copy(update={"baselines": tuple(names)})
     return config.model_copy(update={"sweep": sweep}), tuple(notes)
 

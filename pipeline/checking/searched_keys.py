@@ -3,6 +3,7 @@
 import itertools
 import random
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from envs.errors import InputError
 from envs.grid.feeder import Feeder
@@ -37,7 +38,8 @@ def check_networks_fit(config: SweepConfig, search: Search, feeder: Feeder) -> N
             continue
         tried.add(settings.model_dump_json())
         own = own or _network_size(config.algo, feeder)
-        if (size := _network_size(config.algo, build_feeder(settings))) != own:
+        trial = replace(build_feeder(settings, feeder.open_ended), outage=feeder.outage)
+        if (size := _network_size(config.algo, trial)) != own:
             raise InputError(
                 f"sweep.space: {describe(overrides)} gives the {config.algo.name} network "
                 f"{size[0]} inputs and {size[1]} outputs. Every trial is judged on the sweep's own "
@@ -68,14 +70,15 @@ def _network_size(algo: LearnerSettings, feeder: Feeder) -> tuple[int, int]:
         spaces = Spaces(feeder, algo.window)
         return spaces.inputs, spaces.outputs
 
-    from envs.simulation.plant import local_plant, observe
-    from envs.simulation.signals import initial_state
+    from envs.simulation.plant import local_plant
+    from envs.simulation.rollout import black_start
 
     if isinstance(algo, BflSettings):
         from solvers.learning.bfl.encoding import encode_observation
 
-        day = build_source(feeder, ScenarioSettings()).draw("train", 1, 0)
-        inputs = encode_observation(feeder, observe(feeder, day, 0, initial_state(feeder, 1)))
+        source = build_source(feeder, ScenarioSettings())
+        seen = black_start(source.feeder, source.draw("train", 1, 0))
+        inputs = encode_observation(source.feeder, seen)
         return inputs.shape[1], len(feeder.loads) + 2 * len(feeder.units) + len(feeder.storage)
 
     from solvers.policies.decoder import Decoder

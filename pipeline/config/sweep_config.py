@@ -15,6 +15,7 @@ from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.learner import LearnerSettings
 
 MAX_TRIALS = 100_000
+SURVIVAL_EPISODES = 2000
 # Keys of the inputs that a sweep stores beside its config.
 FEEDER_DIGEST, WEATHER_DIGEST = "the digest of the feeder's files", "the digest of the weather"
 
@@ -39,11 +40,15 @@ class SweepSettings(Settings):
     validation_episodes: EpisodeCount = 16  # for the score ratio; each needs a bound
     screening_episodes: EpisodeCount = 256  # validation episodes searched for violations
     test_episodes: EpisodeCount = 64
-    # Test episodes for survival. A target is validated on half as many.
-    survival_episodes: EpisodeCount = 2000
+    survival_episodes: EpisodeCount | None = None  # of the test; default: 2,000 at most
     baselines: tuple[Baseline, ...] = ("greedy", "mpc", "mpc_budget", "mpc_full", "bfl")
     mpc_episodes: EpisodeCount = 8  # the first test episodes, on which the MPCs run
     bfl: BflSettings = Field(default_factory=BflSettings)  # of the BFL baseline
+
+    @property
+    def validation_survival_episodes(self) -> int:
+        """The episodes on which each report measures survival: half those of the test."""
+        return ((self.survival_episodes or SURVIVAL_EPISODES) + 1) // 2
 
 
 class StudySettings(Settings):

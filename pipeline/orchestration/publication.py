@@ -141,7 +141,10 @@ class Publication:
     def _candidate(self, policy: Policy, version: str) -> Candidate:
         config, fixed = self.problem.config, self.problem.search.fixed
         keys = {key for key in (*config.given, *fixed) if key.startswith("feeder.")}
-        altered = bool(keys - {"feeder.name"})
+        changes_the_end = config.scenario.duration is None and any(
+            key.lstrip("~") == "scenario.duration" for key in config.given
+        )
+        altered = bool(keys - {"feeder.name"}) or changes_the_end
         violations = self._known_violations(policy)
         return Candidate(
             policy, self.run_id, version, self.validator, violations, altered, config.promote
@@ -152,7 +155,7 @@ class Publication:
         if self.winner.best.violations or not self.warning:
             return self.winner.best
         scenarios = self.comparison.scenarios
-        on_test = replace(self.validator, scenarios=scenarios, bounds=np.ones(scenarios.size))
+        on_test = Validator(self.validator.source, scenarios, np.ones(scenarios.size))
         return on_test.validate(policy, local_plant(self.comparison.feeder))
 
 

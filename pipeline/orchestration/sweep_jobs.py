@@ -22,6 +22,7 @@ class SweepJobs:
     def __init__(self, problem: Problem, tasks: Tasks) -> None:
         config, source, sweep = problem.config, problem.source, problem.config.sweep
         self._source, self._tasks, self._baselines = source, tasks, sweep.baselines
+        self._sweep = sweep
         self._validation, rated = validation_scenarios(source, sweep)
         self._bounds = tasks.submit("bounds", bound_jobs(source.feeder, rated))
         self._dataset: list[Job] = []
@@ -42,7 +43,8 @@ class SweepJobs:
     def validator(self) -> Validator:
         """Wait for what the trials need, and return their validator."""
         self._tasks.results(self._dataset)
-        validator = Validator(self._source, self._validation, self._tasks.bounds(self._bounds))
+        bounds = self._tasks.bounds(self._bounds)
+        validator = Validator.of_sweep(self._source, self._sweep, self._validation, bounds)
         if not gives_a_ratio(self._source.feeder, validator.bounds):
             raise InputError(
                 f"feeder {self._source.feeder.name}: the bound is near zero, so there is no score "

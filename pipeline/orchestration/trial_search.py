@@ -222,6 +222,8 @@ class TrialSearch:
             if best
             else ""
         )
+        if best and best.survival is not None:
+            note += f", survival {survival_text(best)}"
         stage = "finalists" if record.finalist else "trials"
         self._progress.advance(stage, done - self._counted[record.number], note)
         self._counted[record.number] = done
@@ -244,6 +246,11 @@ class TrialSearch:
             kept = result if kept is None or result.improves_on(kept) else kept
             reports += [(row.step / algo.iterations, kept.objective)] if row.step else []
         return reports
+
+
+def survival_text(result: ValidationResult) -> str:
+    """Return the survival at the target's hours, and say if it misses the target."""
+    return f"{result.survival or 0:.1%}{' (missed)' * bool(result.survival_shortfall)}"
 
 
 def _by_settings(records: list[TrialRecord]) -> list[SettingsResult]:

@@ -6,8 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from envs.errors import InputError
+from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
+from envs.grid.horizon import with_steps
+from envs.grid.outage import OutageModel
 from envs.simulation.plant import local_plant
+from pipeline.checking.survival_target import TargetEpisodes
+from pipeline.config.sweep_config import SURVIVAL_EPISODES
 from pipeline.tracking import registry
 from pipeline.training.validation import ValidationResult, Validator, best_first
 from solvers.conditions import Conditions
@@ -18,7 +23,7 @@ if TYPE_CHECKING:
 
 COMPARISON_EPISODES = 256
 COMPARISON_BATCH = 1  # of the test split. Sweeps and `evaluate` report on batch 0.
-# A model's tag: the fingerprint of a feeder that was altered on the command line, and whose policy
+# A model's tag: the `_version` of a feeder that was altered on the command line, and whose policy
 # has the alias only because there was no other.
 PROVISIONAL = "relight.provisional_feeder"
 
@@ -55,7 +60,7 @@ def settle_alias(client: "MlflowClient", candidate: Candidate) -> AliasDecision:
 
 def _decide(client: "MlflowClient", candidate: Candidate) -> AliasDecision:
     feeder = candidate.policy.feeder
-    name, ours = registry.model_name(feeder.name), fingerprint(feeder)
+    name, ours = registry.model_name(feeder.name), _version(feeder)
     taken = AliasDecision(True, f"The winner is now the best policy for feeder {feeder.name}.")
     stays = f"The alias best of feeder {feeder.name} stays where it is"
     provisional = client.get_registered_model(name).tags.get(PROVISIONAL)
@@ -72,12 +77,12 @@ def _decide(client: "MlflowClient", candidate: Candidate) -> AliasDecision:
     except InputError as error:
         unread = AliasDecision(False, f"{stays}, because its policy cannot be read: {error}", True)
         return taken if candidate.promote else unread
-    theirs = fingerprint(holder.feeder)
+    theirs = _version(holder.feeder)
     if theirs != ours:
         if candidate.promote or (theirs == provisional and not candidate.altered):
             return taken
-        reason = f"{stays}, because its policy is for another version of that feeder."
-        return AliasDecision(False, reason, True)
+        if other := _other_problem(holder.feeder, feeder):
+            return AliasDecision(False, f"{stays}, because its policy is for {other}.", True)
     if _outranks(candidate, holder):
         return taken
     trained = Conditions.of(holder.feeder, holder.origin)
@@ -87,14 +92,41 @@ def _decide(client: "MlflowClient", candidate: Candidate) -> AliasDecision:
     return AliasDecision(False, f"{stays}: an earlier policy does as well or better, or is safer.")
 
 
+def _version(feeder: Feeder) -> str:
+    """Return the feeder's fingerprint without the outage's odds or, with an open end, the steps."""
+    if feeder.open_ended:
+        return f"{fingerprint(replace(with_steps(feeder, 1), outage=OutageModel()))}-open"
+    return fingerprint(replace(feeder, outage=OutageModel()))
+
+
+def _other_problem(theirs: Feeder, ours: Feeder) -> str:
+    """Say what a holder on another version is for; nothing if it only lacks a survival target.
+
+    One with a target of its own has given up score for it, and would lose a contest without it.
+    """
+    if theirs.open_ended != ours.open_ended:
+        return "an outage of unknown length" if theirs.open_ended else "an outage with a known end"
+    if _version(replace(theirs, critical=ours.critical)) != _version(ours):
+        return "another version of that feeder"
+    return "another survival target" if theirs.target_steps else ""
+
+
 def _outranks(candidate: Candidate, holder: Policy) -> bool:
     """Rank both on episodes that chose neither, however small this sweep was."""
     source, typical_bound = candidate.validator.source, candidate.validator.bounds.mean()
     scenarios = source.draw("test", COMPARISON_EPISODES, seed=0, batch=COMPARISON_BATCH)
-    validator = Validator(source, scenarios, np.full(COMPARISON_EPISODES, typical_bound))
+    bounds, for_target = np.full(COMPARISON_EPISODES, typical_bound), None
+    if source.feeder.target_steps:
+        for_target = TargetEpisodes(source, "test", SURVIVAL_EPISODES, 0, COMPARISON_BATCH)
+    validator = Validator(source, scenarios, bounds, for_target)
     plant = local_plant(source.feeder)
     theirs, ours = (validator.validate(policy, plant) for policy in (holder, candidate.policy))
     if not ours.violations:  # lucky episodes do not make a policy safe that is known not to be
-        ratio = ours.score_ratio
-        ours = replace(candidate.violations, score_ratio=ratio, filtered_score_ratio=ratio)
+        ours = replace(
+            candidate.violations,
+            score_ratio=ours.score_ratio,
+            filtered_score_ratio=ours.score_ratio,
+            survival=ours.survival,
+            survival_shortfall=ours.survival_shortfall,
+        )
     return best_first([theirs, ours])[0] == 1

@@ -134,12 +134,18 @@ def trial_origin(record: TrialRecord, run_id: str) -> dict[str, Any]:
         f"This policy is not safe: it has {counted(record.best.violations, 'violation')} on the "
         "validation episodes. Never run it without the safety filter."
     )
-    return ({"warning": unsafe} if record.best.violations else {}) | {
+    missed = "This policy misses its survival target on the validation episodes."
+    warnings = [missed] * bool(record.best.survival_shortfall)
+    warnings += [unsafe] * bool(record.best.violations)
+    origin: dict[str, Any] = {"warning": " ".join(warnings)} if warnings else {}
+    origin |= {
         "run": run_id,
         "settings": json.dumps(record.overrides),
         "validation_score_ratio": round(record.best.score_ratio, 5),
         "validation_violations": record.best.violations,
     }
+    survival = record.best.survival
+    return origin if survival is None else origin | {"validation_survival": round(survival, 5)}
 
 
 def baseline_run(

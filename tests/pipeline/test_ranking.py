@@ -1,5 +1,6 @@
 """Which policy wins, and when a trial is stopped early."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -35,9 +36,22 @@ def cleared(ratio, behind_the_filter, violations=600):
     )
 
 
+def surviving(survival, result):
+    """Against a target of 0.99."""
+    return replace(result, survival=survival, survival_shortfall=max(0.99 - survival, 0))
+
+
 @pytest.mark.parametrize(
     "in_order",
     [
+        [surviving(s, safe(r)) for s, r in [(0.99, 0.9), (1, 0.7), (1, -0.5), (0.989, 0.99)]],
+        [surviving(s, safe(r)) for s, r in [(0.9, 0.8), (0.901, 0.7), (0.89, 0.99), (0.3, 1)]],
+        [surviving(0.5, safe(0.95)), surviving(1, slight(0.85))],  # safety comes first
+        [surviving(1, slight(0.85)), surviving(0, safe(0.001))],
+        [surviving(1, safe(0.8)), surviving(0.5, slight(0.99))],
+        [surviving(1, slight(0.85)), surviving(1, safe(0.7)), surviving(0.5, safe(0.95))],
+        [surviving(1, cleared(0.4, 0.4)), surviving(0.5, cleared(0.95, 0.95))],
+        [surviving(1, unsafe(0.8)), surviving(0.5, unsafe(0.95))],
         [safe(0.99), safe(0.9), slight(0.999), unsafe(1.06)],
         [slight(0.99), safe(0.43), safe(0.001), unsafe(1.06)],  # serving nothing is no merit
         [slight(0.99, 5), slight(0.98, 1), slight(0.1, 1)],
@@ -61,6 +75,12 @@ def test_the_order_of_policies(in_order):
 @pytest.mark.parametrize(
     ("kept", "other"),
     [
+        (surviving(0.99, safe(0.7)), surviving(0.989, safe(0.99))),
+        (surviving(0.9, safe(0.7)), surviving(0.89, safe(0.99))),
+        (surviving(0.9, safe(0.99)), surviving(0.901, safe(0.7))),
+        (surviving(1, safe(0.7)), surviving(0.5, slight(0.99))),
+        (surviving(0.5, safe(0.9)), surviving(1, slight(0.85))),
+        (surviving(1, cleared(0.9, 0.9)), surviving(0, safe(0.1))),
         (safe(0.997), slight(0.998, 4)),
         (safe(0.95), cleared(0.999, 0.999)),
         (unsafe(0.95), safe(0.43)),
@@ -78,6 +98,12 @@ def test_seeds_together_are_judged_behind_the_filter_only_if_it_clears_each():
     together = ValidationResult.mean([safe(0.9), cleared(1.1, 0.8)])
     assert (together.cleared, together.credited_ratio) == (True, pytest.approx(0.85))
     assert not ValidationResult.mean([cleared(0.9, 0.9), unsafe(0.9)]).cleared
+
+
+def test_seeds_together_meet_the_target_only_if_each_does():
+    together = ValidationResult.mean([surviving(1, safe(0.9)), surviving(0.986, safe(0.9))])
+    assert (together.survival, together.survival_shortfall) == pytest.approx((0.993, 0.002))
+    assert together.objective < surviving(0.99, safe(0.1)).objective
 
 
 @pytest.mark.parametrize(
