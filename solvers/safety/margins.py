@@ -83,7 +83,7 @@ def _droop_window_kw(
     point: as far down as the ramp allows, or further if protection would act.
     """
     feeder, mt, state = plant.feeder, plant.feeder.turbines, observation.state
-    group, steps_left = sharing(feeder, running), feeder.rules.steps - observation.step
+    group, steps_left = sharing(feeder, running), feeder.steps_ahead(observation.step)
     ends = store_window_kw(feeder, state, spendable_kw(plant, observation), group, steps_left)
     low, high = (float(end[0, feeder.droop.units].sum()) for end in ends)
     high = min(max(high, low), droop_range_kw(feeder, observation, running, ends[0])[1][0])

@@ -5,7 +5,7 @@ from itertools import chain, combinations, islice
 
 import numpy as np
 
-from envs.arrays import Array, Mask, take
+from envs.arrays import Array, Indices, Mask, take
 from envs.flow.power_flow import Flow
 from envs.grid.feeder import Feeder
 from envs.simulation.limits import power_range_kw, saturate, switching
@@ -21,7 +21,7 @@ from envs.simulation.signals import (
 from solvers.safety.check import Verdict, check, with_mismatch
 from solvers.safety.margins import BALANCE_ROWS, MARGIN, FilterRows, with_broken_rows
 from solvers.safety.projection import Projection, set_point_range_kw
-from solvers.safety.reserves import sustainable_kw
+from solvers.safety.reserves import PLAIN_OUTAGE, sustainable_kw
 
 MAX_ROUNDS = 20
 FEW_ROWS = 8  # broken limits that join the QP in each of the first rounds
@@ -57,23 +57,49 @@ def make_safe(plant: Plant, observation: Observation, command: Command) -> Verdi
     If none has to change, the verdict holds `command` itself.
     """
     verdict = check(plant, observation, command)
-    for row in () if verdict.safe.all() else np.flatnonzero(~verdict.safe):
+    if verdict.safe.all():
+        return verdict
+    if plant.feeder.outage != PLAIN_OUTAGE:
+        verdict = _turned_off(plant, observation, command, verdict)
+    for row in np.flatnonzero(~verdict.safe):
         one = slice(row, row + 1)
-        first = Verdict(
-            take(command, one),
-            take(verdict.applied, one),
-            take(verdict.flow, one),
-            verdict.safe[one],
-        )
+        first = _rows(verdict, one)
         repaired = _repair(plant, observation.rows(one), first)
-        if repaired is first:
-            continue
-        if verdict.command is command:  # the controller's and the solver's arrays are not ours
-            own = Command(*(np.array(field, float) for field in command))
-            flow = Flow._make(field.copy() for field in verdict.flow)
-            verdict = verdict._replace(command=own, flow=flow)
-        for whole, part in zip(_fields(verdict), _fields(repaired), strict=True):
-            whole[one] = part
+        if repaired is not first:
+            verdict = _with_rows(verdict, command, one, repaired)
+    return verdict
+
+
+def _turned_off(
+    plant: Plant, observation: Observation, command: Command, verdict: Verdict
+) -> Verdict:
+    """Turn everything off, with no search, in the unsafe scenarios that can serve no load."""
+    feeder, able = plant.feeder, observation.online.copy()
+    able[:, feeder.units.turbines] = switching(feeder, observation)[0]
+    high_kw = power_range_kw(feeder, observation)[1] * able
+    high_kw[:, feeder.droop.units] *= ~plant.out_of_fuel(observation)[:, None]
+    spent = high_kw.sum(axis=1) <= plant.no_load_kw + SETTLED * feeder.units.p_max_kw.sum()
+    rows = np.flatnonzero(~verdict.safe & (spent | ~able[:, feeder.droop.units].any(axis=1)))
+    if not len(rows):
+        return verdict
+    nothing = Command(*(np.zeros(field[rows].shape) for field in command))
+    off = check(plant, observation.rows(rows), nothing)
+    return _with_rows(verdict, command, rows[off.safe], _rows(off, off.safe))
+
+
+def _rows(verdict: Verdict, rows: slice | Mask) -> Verdict:
+    command, applied, flow, safe = verdict
+    return Verdict(take(command, rows), take(applied, rows), take(flow, rows), safe[rows])
+
+
+def _with_rows(verdict: Verdict, given: Command, rows: slice | Indices, part: Verdict) -> Verdict:
+    """Return the verdict with some rows replaced. The `given` command's arrays stay as they are."""
+    if verdict.command is given:  # the controller's and the solver's arrays are not ours
+        own = Command(*(np.array(field, float) for field in given))
+        flow = Flow._make(field.copy() for field in verdict.flow)
+        verdict = verdict._replace(command=own, flow=flow)
+    for whole, values in zip(_fields(verdict), _fields(part), strict=True):
+        whole[rows] = values
     return verdict
 
 

@@ -3,10 +3,13 @@
 import numpy as np
 
 from envs.arrays import Array, Mask
+from envs.grid.feeder import Feeder
+from envs.grid.outage import OutageModel
 from envs.simulation import window
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Observation
 
+PLAIN_OUTAGE = OutageModel()  # a known end, the feeder's own start, and no deliveries or failures
 SPARE_FUEL = 1e-5  # in steps at its rating: a set that is short by a rounding error cannot run
 
 
@@ -21,7 +24,7 @@ def sustainable_kw(
         overdraft: By how much a turbine's last step down may exceed the ramp, as a part of that.
     """
     feeder, mt = plant.feeder, plant.feeder.turbines
-    group, steps_left = window.sharing(feeder, running), feeder.rules.steps - observation.step
+    group, steps_left = window.sharing(feeder, running), feeder.steps_ahead(observation.step)
     ramp_kw = np.where(group.ramp_down_kw > 0, group.ramp_down_kw, mt.ramp_down_kw)
     highest_kw = spendable_kw(plant, observation)
     fuel_kw = highest_kw[:, : len(mt)] + overdraft * ramp_kw * ~mt.switched
@@ -30,21 +33,27 @@ def sustainable_kw(
     return highest_kw
 
 
+def keeps_idle_charge(feeder: Feeder) -> bool:
+    """Tell whether forming batteries must keep the network live to the last step."""
+    return bool(feeder.storage.droop.any()) and feeder.outage == PLAIN_OUTAGE
+
+
 def spendable_kw(plant: Plant, observation: Observation) -> Array:
     """Return `reserves_kw`, less what forming batteries need to keep an idle network live.
 
-    Without that, shunts would black the island out once its batteries were empty.
+    Without that, shunts would black the island out once its batteries were empty. With an
+    `OutageModel` that dark is no violation, so nothing is kept for it.
     """
     feeder, reserve_kw = plant.feeder, window.reserves_kw(plant.feeder, observation.state)
     if (mt := feeder.turbines).any_switched:
         fuel_kw = reserve_kw[:, : len(mt)]
         fuel_kw -= np.minimum(SPARE_FUEL * mt.p_max_kw * mt.switched, fuel_kw)
-    if not feeder.storage.droop.any() or not (idle_kw := plant.no_load_kw):
+    if not keeps_idle_charge(feeder) or not (idle_kw := plant.no_load_kw):
         return reserve_kw
     forms = np.flatnonzero(feeder.storage.droop) + len(feeder.turbines)
     held_kw = reserve_kw[:, forms] * observation.online[:, forms]
     total_kw = np.maximum(held_kw.sum(axis=1, keepdims=True), 1e-300)
-    later_kw = idle_kw * (feeder.rules.steps - observation.step - 1)
+    later_kw = idle_kw * (feeder.steps_ahead(observation.step) - 1)
     # The margin shrinks before this step's own losses go short.
     now_kw = np.maximum(total_kw - later_kw, np.minimum(total_kw, idle_kw))
     reserve_kw[:, forms] = held_kw * now_kw / total_kw
