@@ -59,7 +59,7 @@ def make_vector_env(
     settings = config.scenario
     if version == 0 and settings.profile_hour is None:  # its features know no clock
         settings = settings.model_copy(update={"profile_hour": "start"})
-    source = build_source(build_feeder(config.feeder), settings)
+    source = build_source(build_feeder(config.feeder, settings.duration is not None), settings)
     if version == 0:
         check_paper_scope(source, "Relight-v0", "Relight-v1")
     decoder = DECODERS[version](local_plant(source.feeder))

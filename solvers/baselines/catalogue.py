@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from envs.simulation.plant import Plant
     from envs.simulation.signals import Controller
 
-BASELINES = ("greedy", "mpc", "mpc_budget", "mpc_full")
+BASELINES = ("greedy", "critical_only", "mpc", "mpc_budget", "mpc_full")
 
 
 class BaselineSettings(Settings):
@@ -45,6 +45,10 @@ def baseline_controller(
         raise InputError(f"There is no baseline {name}. {suggestion(name, BASELINES)}")
     if name == "mpc":
         check_paper_mpc(plant.feeder, "mpc")
+    if name == "critical_only":
+        from solvers.baselines.critical_only import CriticalOnly
+
+        return CriticalOnly(plant)
     hedge = hedge or fit_hedge(build_source(plant.feeder, ScenarioSettings()))
     if name == "greedy":
         from solvers.baselines.greedy import Greedy

@@ -57,10 +57,8 @@ def make_safe(plant: Plant, observation: Observation, command: Command) -> Verdi
     If none has to change, the verdict holds `command` itself.
     """
     verdict = check(plant, observation, command)
-    if verdict.safe.all():
-        return verdict
-    if plant.feeder.outage != PLAIN_OUTAGE:
-        verdict = _turned_off(plant, observation, command, verdict)
+    if not verdict.safe.all() and plant.feeder.outage != PLAIN_OUTAGE:
+        verdict = turned_off(plant, observation, verdict)
     for row in np.flatnonzero(~verdict.safe):
         one = slice(row, row + 1)
         first = _rows(verdict, one)
@@ -70,11 +68,11 @@ def make_safe(plant: Plant, observation: Observation, command: Command) -> Verdi
     return verdict
 
 
-def _turned_off(
-    plant: Plant, observation: Observation, command: Command, verdict: Verdict
-) -> Verdict:
+def turned_off(plant: Plant, observation: Observation, verdict: Verdict) -> Verdict:
     """Turn everything off, with no search, in the unsafe scenarios that can serve no load."""
-    feeder, able = plant.feeder, observation.online.copy()
+    if verdict.safe.all():
+        return verdict
+    feeder, command, able = plant.feeder, verdict.command, observation.online.copy()
     able[:, feeder.units.turbines] = switching(feeder, observation)[0]
     high_kw = power_range_kw(feeder, observation)[1] * able
     high_kw[:, feeder.droop.units] *= ~plant.out_of_fuel(observation)[:, None]

@@ -1,193 +1,202 @@
-"""How much load the energy carries, by playing the steps left with all like units pooled.
+"""How much load the energy carries.
 
 The loads of one priority are a tier. At the service level 2.5, the two highest tiers are served
-in full, and half of the third. Energies are in kW × steps, and every function is for one scenario.
+in full, and half of the third. The public functions take a batch, and decide its `rows`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array
+from envs.arrays import Array, Indices
 from envs.compiling import compiled
+from solvers.baselines.greedy.pool import (
+    HALVINGS,
+    Pool,
+    at_full_load,
+    lack,
+    pool_of,
+    turbine_outputs,
+)
 
-HALVINGS = 16
+OPEN_HALVINGS = 8  # with an open end, a level is found to within half a percent of a tier
 ROUNDING = 1e-9  # of the load
+LIKELY, POOR, GOOD = range(3)
+PICKUP, STAY = range(2)
 
 
-class Pool(NamedTuple):
-    """The batteries as one, and the turbines with one tank."""
+class Outlook(NamedTuple):
+    """The spans ahead in a batch, in the `LIKELY`, `POOR` and `GOOD` conditions."""
 
-    stored: float  # what the batteries can give
-    capacity: float  # the same when they are full
-    charge_kw: float
-    discharge_kw: float
-    round_trip: float
-    fuel: float
-    last_kw: float  # the turbines' output in the step before
-    ramp_down_kw: float
-    top_kw: Array  # the most that they can give in each step left
-    # By turbine, in the order of starting:
-    rating_kw: Array
-    least_kw: Array
-    idle_kw: Array
-    always_on: int  # how many of the first ones never stop
+    spans: Array  # their lengths, in steps
+    tier_kw: Array  # (scenarios, spans, tiers)
+    demand: Array  # a factor on that, (conditions, spans)
+    free_kw: Array  # the renewable and embedded generation, (conditions, scenarios, spans)
+    delivered: Array  # the fuel that comes before each span, likewise
 
 
 class Forecast(NamedTuple):
-    """The steps left, from this one on."""
+    """The spans ahead of one scenario, in one of the conditions."""
 
-    ladder_kw: Array  # the load with its losses at each whole level, (steps, tiers + 1)
-    free_kw: Array  # the renewable and embedded generation
-    lost_fuel: float = 0.0  # left in the tanks, too little for a step at a set's minimum load
+    spans: Array
+    ladder_kw: Array  # the load with its losses at each whole level, (spans, tiers + 1)
+    demand: Array
+    free_kw: Array
+    delivered: Array
+    lost_fuel: float  # left in the tanks, too little for a step at a set's minimum load
+    rounding: float  # a lack that counts as none
 
 
 @compiled()
-def service_levels(
-    pool: Pool, likely: Forecast, poor: Forecast, good: Forecast, pickup_steps: int
-) -> tuple[float, float, float]:
-    """Return the level that lasts to the end, the level to serve, and the level that may stay on.
+def levels_to_the_end(
+    pools: tuple[Array, ...], outlook: Outlook, scale: Array, rows: Indices, pickup_spans: int,
+    critical: int, levels: Array,
+) -> None:  # fmt: skip
+    """Fill in the level that lasts to the end, the level to serve, and the level that may stay on.
 
-    Above the first, load is picked up if it can stay on for `pickup_steps` on energy that would
+    Above the first, load is picked up if it can stay on for `pickup_spans` on energy that would
     go unused. Load that is on may stay while it costs no higher tier anything. Neither may cost
-    the highest tier anything in the `poor` forecast. Of several tiers, the highest is itself
-    rationed only as far as the `good` forecast requires.
+    the highest tier anything in poor conditions. Of several tiers, the highest is itself rationed
+    only as far as good conditions require.
+
+    Args:
+        scale: Each tier's part that the network carries, with its losses: (scenarios, tiers).
+        critical: How many tiers have a survival target ahead. They count as the highest tier,
+            and are never rationed.
+        levels: (3, scenarios).
     """
-    steps, tiers = len(likely.free_kw), likely.ladder_kw.shape[1] - 1.0
-    lasting = _highest(pool, likely, steps, 0.0, tiers)
-    if lasting < 1 < tiers:
-        lasting = max(lasting, _highest(_at_full_load(pool), good, steps, 0.0, 1.0))
-    serve, keep = lasting, lasting
-    for tier in range(int(lasting), int(tiers)):
-        if serve >= tier:
-            serve = _highest(pool, likely, pickup_steps, serve, tier + 1.0)
-        if keep >= tier:
-            keep = _highest(pool, likely, 1, float(tier), tier + 1.0)
-    if keep > 1:
-        serve = min(serve, _highest(pool, poor, pickup_steps, 1.0, tiers))
-        keep = min(keep, _highest(pool, poor, 1, 1.0, tiers))
-    return min(lasting, serve), serve, keep
+    count, tiers, top = len(outlook.spans), float(scale.shape[1]), max(float(critical), 1.0)
+    for row in rows:
+        pool = pool_of(pools, row)
+        likely, poor, good = _forecasts(pool, outlook, scale, row)
+        lasting = max(_lasting(pool, likely, count, 0.0, tiers), critical)
+        if lasting < 1 < tiers:
+            lasting = max(lasting, _lasting(at_full_load(pool), good, count, 0.0, 1.0))
+        serve, keep = lasting, lasting
+        for tier in range(int(lasting), int(tiers)):
+            if serve >= tier:
+                serve = _lasting(pool, likely, pickup_spans, serve, tier + 1.0)
+            if keep >= tier:
+                keep = _lasting(pool, likely, np.int64(1), float(tier), tier + 1.0)
+        if keep > top:
+            serve = min(serve, _lasting(pool, poor, pickup_spans, top, tiers))
+            keep = min(keep, _lasting(pool, poor, np.int64(1), top, tiers))
+        levels[0, row], levels[1, row], levels[2, row] = min(lasting, serve), serve, keep
 
 
 @compiled()
-def _at_full_load(pool: Pool) -> Pool:
-    """Return the pool if the batteries always let the sets that may stop run at their ratings."""
-    stops = (np.arange(len(pool.rating_kw)) >= pool.always_on) & (pool.charge_kw > 0)
-    rating_kw = max(pool.rating_kw.sum(), 1e-9)
-    fuel = pool.fuel * rating_kw / (rating_kw + pool.idle_kw[stops].sum())
-    return Pool(
-        pool.stored, pool.capacity, pool.charge_kw, pool.discharge_kw, pool.round_trip, fuel,
-        pool.last_kw, pool.ramp_down_kw, pool.top_kw, pool.rating_kw, pool.least_kw * ~stops,
-        pool.idle_kw * ~stops, pool.always_on,
-    )  # fmt: skip
+def levels_with_open_end(
+    pools: tuple[Array, ...], outlook: Outlook, scale: Array, rows: Indices, pickup_spans: int,
+    critical: int, kept: Array, levels: Array,
+) -> None:  # fmt: skip
+    """Fill in the same levels, where each tier must leave the energy for the `kept` levels.
+
+    The highest tier is never rationed, since the outage may end before the energy does.
+
+    Args:
+        kept: `LookAhead.kept_levels`, to `PICKUP` or `STAY`, and in `LIKELY` or `POOR` conditions.
+    """
+    for row in rows:
+        pool = pool_of(pools, row)
+        forecasts = _forecasts(pool, outlook, scale, row)
+        level = float(max(critical, 1))
+        for case in range(2):  # what may be picked up may also stay on
+            spans = pickup_spans if case == PICKUP else 1
+            for tier in range(int(level), scale.shape[1]):
+                most = tier + 1.0
+                for conditions in (POOR, LIKELY):
+                    later, forecast = kept[case, conditions, tier], forecasts[conditions]
+                    later = later[: np.count_nonzero(later)]
+                    if most > level:
+                        most = _highest(pool, forecast, spans, later, level, most, OPEN_HALVINGS)
+                level = most
+                if level < tier + 1:
+                    break
+            levels[1 + case, row] = level
+        levels[0, row] = levels[1, row]
 
 
 @compiled()
-def _highest(pool: Pool, forecast: Forecast, steps: int, later: float, most: float) -> float:
-    """Return the highest level for so many steps that adds nothing to the `later` level's lack."""
-    allowed = _lack(pool, net_load_kw(forecast, later, steps, later), forecast.lost_fuel)
-    allowed += ROUNDING * forecast.ladder_kw[:, -1].sum()
-    low, high, level = later, most, most
-    for _ in range(HALVINGS):
-        if _lack(pool, net_load_kw(forecast, level, steps, later), forecast.lost_fuel) > allowed:
+def outputs_kw(
+    pools: tuple[Array, ...], outlook: Outlook, scale: Array, rows: Indices, pickup_spans: int,
+    count: int, levels: Array, now_kw: Array, found_kw: Array,
+) -> None:  # fmt: skip
+    """Fill in `turbine_outputs` over `count` spans, with a net load of `now_kw` in the first."""
+    for row in rows:
+        pool = pool_of(pools, row)
+        likely, later = _forecasts(pool, outlook, scale, row)[0], np.full(count, levels[0, row])
+        net_kw = _net_load_kw(likely, levels[1, row], pickup_spans, later)
+        net_kw[0] = now_kw[row]
+        least_kw, even_kw, useful_kw = turbine_outputs(pool, outlook.spans, net_kw)
+        found_kw[0, row], found_kw[1, row], found_kw[2, row] = least_kw, even_kw, useful_kw
+
+
+@compiled()
+def _forecasts(
+    pool: Pool, outlook: Outlook, scale: Array, row: int
+) -> tuple[Forecast, Forecast, Forecast]:
+    """Return one scenario's forecast in each of the conditions."""
+    spans, tier_kw, demand, free_kw, delivered = outlook
+    ladder_kw, rounding, lost_fuel = np.zeros((len(spans), scale.shape[1] + 1)), 0.0, 0.0
+    for i in range(len(spans)):
+        for tier in range(scale.shape[1]):
+            ladder_kw[i, tier + 1] = ladder_kw[i, tier] + tier_kw[row, i, tier] * scale[row, tier]
+        rounding += ROUNDING * ladder_kw[i, -1] * spans[i]
+    for unit in range(pool.always_on, len(pool.least_kw) * (len(spans) > 1)):
+        lost_fuel += pool.least_kw[unit] + pool.idle_kw[unit]
+
+    def forecast(case: int, lost: float) -> Forecast:
+        own = demand[case], free_kw[case, row], delivered[case, row]
+        return Forecast(spans, ladder_kw, own[0], own[1], own[2], lost, rounding)
+
+    return forecast(LIKELY, 0.0), forecast(POOR, lost_fuel), forecast(GOOD, 0.0)
+
+
+@compiled()
+def _lasting(pool: Pool, forecast: Forecast, spans: int, later: float, most: float) -> float:
+    """Return `_highest`, where one `later` level follows to the end."""
+    levels = np.full(len(forecast.spans), later)
+    return float(_highest(pool, forecast, spans, levels, later, most, np.int64(HALVINGS - 1)))
+
+
+@compiled()
+def _highest(
+    pool: Pool, forecast: Forecast, spans: int, later: Array, least: float, most: float,
+    halvings: int,
+) -> float:  # fmt: skip
+    """Return the highest level for so many spans that adds nothing to the lack at `least`."""
+    at_most = _lack_at(pool, forecast, most, spans, later)
+    if at_most <= forecast.rounding:
+        return most
+    allowed = _lack_at(pool, forecast, least, spans, later) + forecast.rounding
+    if at_most <= allowed:
+        return most
+    if _lack_at(pool, forecast, least + (most - least) / 2**halvings, spans, later) > allowed:
+        return least
+    low, high = least, most
+    for _ in range(halvings):
+        level = (low + high) / 2
+        if _lack_at(pool, forecast, level, spans, later) > allowed:
             high = level
-        elif level == most:
-            return most
         else:
             low = level
-        level = (low + high) / 2
     return low
 
 
 @compiled()
-def net_load_kw(forecast: Forecast, first: float, steps: int, later: float) -> Array:
-    """Return the load less the free generation, at one level for some steps and then another."""
-    ladder_kw, net_kw = forecast.ladder_kw, np.empty(len(forecast.free_kw))
-    for step in range(len(net_kw)):
-        level = first if step < steps else later
+def _lack_at(pool: Pool, forecast: Forecast, first: float, spans: int, later: Array) -> float:
+    net_kw = _net_load_kw(forecast, first, spans, later)
+    return float(lack(pool, forecast.spans, net_kw, forecast.delivered, forecast.lost_fuel))
+
+
+@compiled()
+def _net_load_kw(forecast: Forecast, first: float, spans: int, later: Array) -> Array:
+    """Return the load less the free generation, at one level for some spans and then at `later`."""
+    ladder_kw, net_kw = forecast.ladder_kw, np.empty(len(later))
+    for i in range(len(net_kw)):
+        level = first if i < spans else later[i]
         tier = min(int(level), ladder_kw.shape[1] - 2)
-        below_kw, above_kw = ladder_kw[step, tier], ladder_kw[step, tier + 1]
-        net_kw[step] = below_kw + (level - tier) * (above_kw - below_kw) - forecast.free_kw[step]
+        below_kw, above_kw = ladder_kw[i, tier], ladder_kw[i, tier + 1]
+        load_kw = below_kw + (level - tier) * (above_kw - below_kw)
+        net_kw[i] = load_kw * forecast.demand[i] - forecast.free_kw[i]
     return net_kw
-
-
-@compiled()
-def _lack(pool: Pool, net_kw: Array, lost_fuel: float) -> float:
-    """Return the energy that is missing for want of power, plus the fuel that is missing.
-
-    The first is found with the turbines at their most, and the second with the batteries first.
-    """
-    lack, burnt, fullest, stored, turbine_kw = 0.0, 0.0, pool.stored, pool.stored, pool.last_kw
-    for step in range(len(net_kw)):
-        fullest, short_kw = _battery_step(pool, fullest, net_kw[step] - pool.top_kw[step])
-        lack += max(short_kw, 0.0)
-        need_kw = min(net_kw[step] - min(stored, pool.discharge_kw), pool.top_kw[step])
-        turbine_kw, idle_kw = _running(pool, max(need_kw, turbine_kw - pool.ramp_down_kw))
-        stored = _battery_step(pool, stored, net_kw[step] - turbine_kw)[0]
-        burnt += turbine_kw + idle_kw
-    return lack + max(burnt - max(pool.fuel - lost_fuel, 0.0), 0.0)
-
-
-@compiled()
-def turbine_outputs(pool: Pool, net_kw: Array) -> tuple[float, float, float]:
-    """Return the turbines' least output now, their even output, and the most that is of use.
-
-    Each lets the batteries last until they are full again. The least counts on the turbines' most
-    in later steps, and the even one on no more than now. The last leaves them nothing to do later.
-    """
-    most_kw = pool.top_kw[-1]
-    found = np.zeros(3)
-    for case in range(3):
-        low, high = 0.0, 2 * most_kw
-        for _ in range(HALVINGS):
-            setting = (low + high) / 2
-            if case == 1:
-                lasts = _lasts(pool, net_kw, _output_kw(pool, net_kw[0], setting), setting)
-            else:
-                lasts = _lasts(pool, net_kw, setting, 2 * most_kw if case == 0 else 0.0)
-            low, high = (low, setting) if lasts else (setting, high)
-        found[case] = high if low > 0 else 0.0
-    return found[0], _output_kw(pool, net_kw[0], found[1]), found[2]
-
-
-@compiled()
-def _output_kw(pool: Pool, net_kw: float, setting: float) -> float:
-    """Follow the load up to the setting. What that exceeds the turbines' rating by is to charge."""
-    return min(setting, net_kw + max(setting - pool.top_kw[-1], 0.0))
-
-
-@compiled()
-def _lasts(pool: Pool, net_kw: Array, first_kw: float, setting: float) -> bool:
-    """Tell whether the batteries last until they are full, or to the end."""
-    stored = pool.stored
-    for step in range(len(net_kw)):
-        wanted_kw = _output_kw(pool, net_kw[step], setting) if step else first_kw
-        wanted_kw = max(wanted_kw, net_kw[step] - pool.discharge_kw, _running(pool, 0.0)[0])
-        net = net_kw[step] - min(wanted_kw, pool.top_kw[step])
-        if min(net, pool.discharge_kw) > stored:
-            return False
-        stored = _battery_step(pool, stored, net)[0]
-        if net < 0 and stored >= pool.capacity:
-            break
-    return True
-
-
-@compiled()
-def _battery_step(pool: Pool, stored: float, net_kw: float) -> tuple[float, float]:
-    """Return the charge after the batteries have met what they can of a net load, and the rest."""
-    given_kw = max(min(net_kw, stored, pool.discharge_kw), -pool.charge_kw)
-    stored -= given_kw if given_kw > 0 else given_kw * pool.round_trip
-    return min(stored, pool.capacity), net_kw - given_kw
-
-
-@compiled()
-def _running(pool: Pool, need_kw: float) -> tuple[float, float]:
-    """Return the output and the idling of the first turbines that can give `need_kw`."""
-    rating_kw, least_kw, idle_kw = 0.0, 0.0, 0.0
-    for unit in range(len(pool.rating_kw)):
-        if unit >= pool.always_on and rating_kw >= need_kw:
-            break
-        rating_kw += pool.rating_kw[unit]
-        least_kw += pool.least_kw[unit]
-        idle_kw += pool.idle_kw[unit]
-    return max(need_kw, least_kw), idle_kw

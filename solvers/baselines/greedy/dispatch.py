@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Mask
+from envs.arrays import Array, Indices, Mask
 from envs.devices.turbine import ramp_top_kw
 from envs.grid.feeder import Feeder
 from envs.simulation.limits import power_range_kw, switching
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Observation
 from envs.simulation.window import in_step, sharing, store_window_kw
-from solvers.baselines.greedy.budget import Pool
 from solvers.safety.reserves import spendable_kw
 
 INSIDE = 1e-4  # of a forming unit's rating: room at each end of its range, for any mismatch
@@ -31,36 +30,41 @@ class Supply(NamedTuple):
 class Fleet:
     """The units as they are at one step."""
 
-    def __init__(self, plant: Plant, observation: Observation) -> None:
+    def __init__(self, plant: Plant, observation: Observation, rations: bool) -> None:
+        """With `rations`, a set that alone forms the grid keeps the fuel to run to the end."""
         feeder = self._feeder = plant.feeder
         mt, turbines = feeder.turbines, feeder.units.turbines
-        self._observation, self._steps_left = observation, feeder.rules.steps - observation.step
-        self._reserve_kw = spendable_kw(plant, observation)
-        self._able, self._must_run = observation.online.copy(), observation.online.copy()
-        self._able[:, turbines], self._must_run[:, turbines] = switching(feeder, observation)
+        self._observation, self._steps_left = observation, feeder.steps_ahead(observation.step)
+        self.reserve_kw = spendable_kw(plant, observation)
+        self.able, self.must_run = observation.online.copy(), observation.online.copy()
+        self.able[:, turbines], self.must_run[:, turbines] = switching(feeder, observation)
         # The island goes dark when its one forming set stops.
-        formers = self._able & feeder.droop.ignores_q
+        formers = self.able & feeder.droop.ignores_q
         self._lone = (formers & (formers.sum(axis=1) == 1)[:, None])[:, turbines] & mt.switched
-        self._all = self._ranges(self._able)
+        self._lone &= rations
+        self._group = sharing(feeder, self.able)
+        self.every = self._ranges(self.able)
+        ratings = np.tile(feeder.units.p_max_kw[: feeder.units.storage.stop], (len(formers), 1))
+        self.rating_kw = in_step(ratings, self._group)  # of the stores, if all run that can
 
         # Turbines that always run come first, then the sets that run, then the longest-lasting.
-        lasts = self._reserve_kw[:, turbines] / (mt.p_max_kw + mt.idle_kw)
-        able, was_on = self._able[:, turbines], observation.state.turbine_kw > 0
+        lasts = self.reserve_kw[:, turbines] / (mt.p_max_kw + mt.idle_kw)
+        able, was_on = self.able[:, turbines], observation.state.turbine_kw > 0
         # Where only sets can form the grid, one of them must always run.
         self._unformed = ~np.asarray((formers & _never_stops(feeder)).any(axis=1))
         forms = self._unformed[:, None] & mt.droop
         keys = (-lasts * (1 + was_on), ~forms, np.broadcast_to(mt.switched, able.shape), ~able)
         self._order = np.lexsort(keys, axis=1)
 
-    def pools(self) -> list[Pool]:
-        """Return each scenario's units as the budget sees them."""
-        feeder, state, supply = self._feeder, self._observation.state, self._all
-        mt, ess, units = feeder.turbines, feeder.storage, feeder.units
-        able, online = self._able[:, units.turbines], self._able[:, units.storage]
-        group = sharing(feeder, self._able)
-        stores = slice(units.storage.stop)
-        rating_kw = in_step(np.tile(units.p_max_kw[stores], (len(able), 1)), group)
-        rating_kw, discharge_kw = rating_kw[:, units.turbines], rating_kw[:, units.storage]
+    def pools(self, starts: Indices) -> tuple[Array, ...]:
+        """Return the fields of `Pool` for the batch, given the steps at which the spans start."""
+        feeder, state, supply = self._feeder, self._observation.state, self.every
+        mt, ess, units, group = feeder.turbines, feeder.storage, feeder.units, self._group
+        able, online = self.able[:, units.turbines], self.able[:, units.storage]
+        rating_kw, discharge_kw = (
+            self.rating_kw[:, units.turbines],
+            self.rating_kw[:, units.storage],
+        )
         # A store counts for no more than its rating can use in the steps left.
         fuel = np.minimum(
             supply.reserve_kw[:, units.turbines], (rating_kw + mt.idle_kw) * self._steps_left
@@ -69,7 +73,7 @@ class Fleet:
         round_trip = ess.charge_efficiency * ess.discharge_efficiency
         room = ess.room_kw(state.energy_kwh, feeder.rules.step_hours) * round_trip * online
         now_kw = supply.high_kw[:, units.turbines]
-        ramped_kw = now_kw[:, None] + np.arange(self._steps_left)[:, None] * mt.change_range_kw[1]
+        ramped_kw = now_kw[:, None] + starts[:, None] * mt.change_range_kw[1]
         top_kw = np.minimum(ramped_kw, (rating_kw * (fuel > 0))[:, None]).sum(axis=2)
         charge_kw = online @ ess.charge_max_kw
         figures = (
@@ -79,36 +83,45 @@ class Fleet:
             (discharge_kw * (1 - INSIDE)).sum(axis=1),
             online @ (ess.charge_max_kw * round_trip) / np.maximum(charge_kw, 1e-300),
             fuel.sum(axis=1),
+            np.maximum(
+                able @ mt.reserve_kw(mt.fuel_max, feeder.rules.step_hours), fuel.sum(axis=1)
+            ),
             (state.turbine_kw * able).sum(axis=1),
             (np.maximum(group.ramp_down_kw, mt.p_min_kw) * able).sum(axis=1),
             top_kw,
             *(self._in_order(kw * able) for kw in (rating_kw, mt.p_min_kw, mt.idle_kw)),
             (able & ~mt.switched).sum(axis=1) + self._unformed,
         )
-        return [Pool(*row) for row in zip(*figures, strict=True)]
+        return tuple(np.ascontiguousarray(figure) for figure in figures)
 
-    def supply(self, net_kw: Array, outputs_kw: Array) -> Supply:
+    def supply(
+        self, net_kw: Array, outputs_kw: Array, worthwhile_kw: Array | None = None
+    ) -> Supply:
         """Start the sets that are needed, and choose the turbines' output.
 
         Args:
             net_kw: The load to serve, less the free generation.
-            outputs_kw: Of `budget.turbine_outputs`, (3, scenarios).
+            outputs_kw: Of `pool.turbine_outputs`, (3, scenarios).
+            worthwhile_kw: A set that is not needed runs if more of its output than this is of
+                use: (scenarios, turbines). By default it only stays on, while `WELL_LOADED`.
         """
         feeder, (least_kw, even_kw, useful_kw) = self._feeder, outputs_kw
-        mt, units, every = feeder.turbines, feeder.units, self._all
+        mt, units, every = feeder.turbines, feeder.units, self.every
         if not mt.any_switched:
-            return every._replace(turbine_kw=even_kw)
+            return every._replace(high_kw=every.high_kw.copy(), turbine_kw=even_kw)
         least_kw = np.maximum(least_kw, net_kw - every.high_kw[:, units.storage].sum(axis=1))
         useful_kw = np.minimum(useful_kw, net_kw - every.low_kw[:, units.storage].sum(axis=1))
-        running, rows = self._must_run.copy(), np.arange(len(net_kw))
-        was_on = self._observation.state.turbine_kw > 0
+        running, rows = self.must_run.copy(), np.arange(len(net_kw))
+        if worthwhile_kw is None:
+            was_on = self._observation.state.turbine_kw > 0
+            worthwhile_kw = np.where(was_on, WELL_LOADED * mt.p_max_kw, np.inf)
         for unit in self._order.T:
             running_kw = (every.high_kw * running)[:, units.turbines].sum(axis=1)
             needed = running_kw < least_kw
-            stays = was_on[rows, unit] & (useful_kw > running_kw + WELL_LOADED * mt.p_max_kw[unit])
+            of_use = useful_kw > running_kw + worthwhile_kw[rows, unit]
             unformed = ~running[:, feeder.droop.units].any(axis=1)
-            starts = np.where(unformed, mt.droop[unit], needed | stays)
-            running[rows, unit] |= self._able[rows, unit] & starts
+            starts = np.where(unformed, mt.droop[unit], needed | of_use)
+            running[rows, unit] |= self.able[rows, unit] & starts
         # A set that could stop later runs hard now, since its idling costs the same.
         optional = (running[:, units.turbines] & mt.switched).sum(axis=1) > self._unformed
         turbine_kw = np.where(optional, np.maximum(useful_kw, least_kw), even_kw)
@@ -122,7 +135,7 @@ class Fleet:
         feeder, seen = self._feeder, self._observation
         stores, group = slice(feeder.units.storage.stop), sharing(feeder, running)
         low, high = power_range_kw(feeder, seen)
-        least, most = store_window_kw(feeder, seen.state, self._reserve_kw, group, self._steps_left)
+        least, most = store_window_kw(feeder, seen.state, self.reserve_kw, group, self._steps_left)
         low[:, stores], high[:, stores] = np.minimum(least, most), most
         inside = np.minimum(INSIDE * feeder.units.p_max_kw, (high - low) / 2)
         inside *= feeder.droop.ignores_q | ~_never_stops(feeder)
@@ -131,13 +144,13 @@ class Fleet:
             turbines = feeder.units.turbines
             lasting_kw = self._lasting_kw().clip(low[:, turbines], high[:, turbines])
             high[:, turbines] = np.where(self._lone, lasting_kw, high[:, turbines])
-        return Supply(running, low, high, in_step(self._reserve_kw, group), np.zeros(len(low)))
+        return Supply(running, low, high, in_step(self.reserve_kw, group), np.zeros(len(low)))
 
     def _lasting_kw(self) -> Array:
         """Return the most that each set can give and still have fuel for its minimum to the end."""
         mt = self._feeder.turbines
         floor_kw = mt.p_min_kw + 2 * INSIDE * mt.p_max_kw
-        spare_kw = self._reserve_kw[:, : len(mt)] - self._steps_left * (floor_kw + mt.idle_kw)
+        spare_kw = self.reserve_kw[:, : len(mt)] - self._steps_left * (floor_kw + mt.idle_kw)
         return floor_kw + ramp_top_kw(spare_kw.clip(0), mt.ramp_down_kw, self._steps_left)
 
 

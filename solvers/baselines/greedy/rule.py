@@ -1,5 +1,8 @@
 """The rule's loop: budget, dispatch, solve the power flow and relieve, in a few rounds."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from envs.arrays import Array, Mask
@@ -10,10 +13,14 @@ from envs.simulation.signals import Command, Decision, Observation, net_demand
 from solvers.baselines.forecast import Hedge
 from solvers.baselines.greedy.caps import Caps
 from solvers.baselines.greedy.dispatch import spread
+from solvers.baselines.greedy.look_ahead import is_plain
+from solvers.baselines.greedy.rationing import RationedService
 from solvers.baselines.greedy.relief import Relief
 from solvers.baselines.greedy.service import Service
-from solvers.safety.repair import make_safe
+from solvers.safety.check import check
+from solvers.safety.repair import make_safe, turned_off
 
+QUICK_ROUNDS, QUICK_PLANS = 3, 2  # power flows and plans, where no limit of the network binds
 ROUNDS = 12  # of one power flow each
 BATTERY_ROUNDS = (1, 2)  # in these, batteries are eased before any load is cut for them
 LAST_PLAN = 5  # the last round that plans the service anew; in later ones, load can only be cut
@@ -21,20 +28,61 @@ CLEAR_PU = 0.02  # how far from their limits the sharing of Q tries to keep the 
 DROOP_Q_RANGE = 0.6  # the part of their Q rating that the droop units may use to shift voltages
 
 
-class Greedy:
-    """A controller that solves no optimisation problem over time. It stands in for a failed MPC."""
+class Rule:
+    """A controller that dispatches what a `Service` plans, within the network's limits."""
 
-    def __init__(self, plant: Plant, hedge: Hedge) -> None:
-        self._plant, self._hedge, self._relief = plant, hedge, Relief(plant)
+    def __init__(
+        self, plant: Plant, service: Callable[[Observation], Service], quick_first: bool
+    ) -> None:
+        """With `quick_first`, only the scenarios whose quick command is unsafe are relieved."""
+        self._plant, self._service, self._quick_first = plant, service, quick_first
+        self._relief = Relief(plant)
 
     def __call__(self, observation: Observation, /) -> Decision:
-        """Serve by priority what the energy lasts for and the network carries."""
-        return Decision(make_safe(self._plant, observation, self._command(observation)).command)
+        """Serve what the service plans and the network carries."""
+        if not self._quick_first:
+            return Decision(self._relieved(observation))
+        command = self._quick(observation)
+        verdict = turned_off(self._plant, observation, check(self._plant, observation, command))
+        command, rows = verdict.command, np.flatnonzero(~verdict.safe)
+        if len(rows):
+            for whole, part in zip(command, self._relieved(observation.rows(rows)), strict=True):
+                whole[rows] = part
+        return Decision(command)
 
-    def _command(self, observation: Observation) -> Command:
+    def _quick(self, observation: Observation) -> Command:
+        """Return a command that covers the losses and shares the Q, but ignores the limits."""
+        feeder, count = self._plant.feeder, len(observation.online)
+        service = self._service(observation)
+        cap, everywhere = np.ones((count, len(feeder.loads))), np.ones(count, bool)
+        loss_kw, loss_part, q_kvar = np.zeros((3, count))
+        for number in range(QUICK_ROUNDS + 1):
+            if number < QUICK_PLANS:
+                planned, _, supply = service.plan(cap, loss_part, everywhere)
+            pickup, p_kw = service.balanced(supply, planned, cap, loss_kw, None)
+            command = _with_q(feeder, supply.running, pickup, p_kw, q_kvar)
+            if number == QUICK_ROUNDS:
+                break
+            flow, loss_kw = self._flow(observation, command, supply.running)
+            loss_part = service.loss_part(pickup, loss_kw)
+            if number < QUICK_PLANS:
+                q_kvar = _reactive_kvar(feeder, supply.running, command, flow)
+        command.q_kvar[:, feeder.droop.units] = flow.droop_kvar
+        return command
+
+    def _flow(
+        self, observation: Observation, command: Command, running: Mask
+    ) -> tuple[Flow, Array]:
+        """Return the power flow without protection, and its losses in kW."""
+        feeder = self._plant.feeder
+        demand = net_demand(feeder, observation.step, command, observation.demand)
+        flow = self._plant.power_flow.solve(demand, running[:, feeder.droop.units])
+        return flow, (flow.droop_kw - demand.kw.sum(axis=1)) * flow.converged
+
+    def _relieved(self, observation: Observation) -> Command:
+        """Return a command whose loads are cut to what the network carries, from the filter."""
         plant, feeder, count = self._plant, self._plant.feeder, len(observation.online)
-        service = Service(plant, self._hedge, observation)
-        caps = Caps(plant, self._relief, observation)
+        service, caps = self._service(observation), Caps(plant, self._relief, observation)
         loss_kw, loss_part, q_kvar = np.zeros((3, count))
         p_kw = np.zeros((count, len(feeder.units)))
         stale = np.ones(count, bool)  # the scenarios whose plan rests on old losses or caps
@@ -44,12 +92,8 @@ class Greedy:
                 supply = caps.within(supply)
             last_kw, running = p_kw if number > LAST_PLAN else None, supply.running
             pickup, p_kw = service.balanced(supply, planned, caps.pickup, loss_kw, last_kw)
-            q_range = feeder.units.range_kvar(running & ~feeder.droop.ignores_q)
-            command = Command(pickup, p_kw, spread(q_kvar, *q_range))
-            demand = net_demand(feeder, observation.step, command, observation.demand)
-            flow = plant.power_flow.solve(demand, running[:, feeder.droop.units])
-
-            loss_kw = (flow.droop_kw - demand.kw.sum(axis=1)) * flow.converged
+            command = _with_q(feeder, running, pickup, p_kw, q_kvar)
+            flow, loss_kw = self._flow(observation, command, running)
             loss_part = service.loss_part(pickup, loss_kw)
             if number < LAST_PLAN:
                 q_kvar = _reactive_kvar(feeder, running, command, flow)
@@ -62,7 +106,23 @@ class Greedy:
                 stale |= caps.limit_loads(command, running, flow, anew, skipped=stale)
             stale |= number < 2  # the losses take two rounds to settle
         command.q_kvar[:, feeder.droop.units] = flow.droop_kvar
-        return command
+        return make_safe(plant, observation, command).command
+
+
+class Greedy(Rule):
+    """Serves by priority what the energy lasts for. It stands in for a failed MPC."""
+
+    def __init__(self, plant: Plant, hedge: Hedge) -> None:
+        # An outage's survival is measured on thousands of episodes, which calls for speed.
+        super().__init__(
+            plant, partial(RationedService, plant, hedge), quick_first=not is_plain(plant.feeder)
+        )
+
+
+def _with_q(feeder: Feeder, running: Mask, pickup: Array, p_kw: Array, q_kvar: Array) -> Command:
+    """Return the command in which the units that do not form the grid share `q_kvar`."""
+    q_range = feeder.units.range_kvar(running & ~feeder.droop.ignores_q)
+    return Command(pickup, p_kw, spread(q_kvar, *q_range))
 
 
 def _reactive_kvar(feeder: Feeder, running: Mask, command: Command, flow: Flow) -> Array:
