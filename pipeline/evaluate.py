@@ -2,13 +2,18 @@
 
 usage: python -m pipeline.evaluate [key=value ...]
 
-  +feeder=141            36, 141, 141_priority, 33, 123, solar, solar_island, weak_diesel, FILE.yaml
+  +feeder=141            36, 141, 141_priority, 33, 123, solar, solar_island, weak_diesel,
+                         town or FILE.yaml
   scenario=uncertain     perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
                          also scenario.start_hour=18 (or any) and scenario.demand_error=0.1
-  controllers=[A,B]      of policy, untrained, greedy, mpc, mpc_budget, mpc_full
-                         (default: policy if one is given, untrained, greedy)
+  controllers=[A,B]      of policy, untrained, greedy, critical_only, mpc, mpc_budget, mpc_full
+                         (default: policy if one is given, untrained, greedy, and critical_only
+                         with a survival target or a duration)
   policy=DIR             a folder written by pipeline.pull; without +feeder=, its feeder is used
-  episodes=64 seed=0     which test episodes; these defaults are a sweep's
+  feeder.steps=168       with a policy for an outage of unknown length, another length; likewise
+                         scenario.duration, scenario.start_fuel and the rest of docs/outages.md
+  episodes=64 seed=0     which test episodes to score; they are the first of a sweep's
+  survival_episodes=2000 those for the survival curves, which need no bound
   safety_filter=true     put every controller behind the safety filter, and show what it changed
   mpc.window=5           also mpc.solver=scs and mpc.hard_leeway=true
   out=DIR                for the CSV tables and report.html (default: evaluation)
@@ -31,7 +36,9 @@ from envs.settings import EpisodeCount
 from pipeline.config.schema import Config
 from solvers.baselines.catalogue import BaselineSettings
 
-ControllerName = Literal["policy", "untrained", "greedy", "mpc", "mpc_budget", "mpc_full"]
+ControllerName = Literal[
+    "policy", "untrained", "greedy", "critical_only", "mpc", "mpc_budget", "mpc_full"
+]
 
 
 class EvaluateConfig(Config):
@@ -40,6 +47,7 @@ class EvaluateConfig(Config):
     controllers: tuple[ControllerName, ...] | None = Field(None, min_length=1)
     policy: str | None = None
     episodes: EpisodeCount = 64
+    survival_episodes: EpisodeCount | None = None  # default: see `default_episodes`
     seed: NonNegativeInt = 0
     safety_filter: bool = False
     mpc: BaselineSettings = Field(default_factory=BaselineSettings)
@@ -47,46 +55,38 @@ class EvaluateConfig(Config):
 
 
 def main(config: EvaluateConfig) -> int:
-    """Run the controllers. Ray starts only for bounds and baselines that are not stored yet."""
-    from envs.readers.feeder_builder import settings_as_trained
-    from envs.scenarios.demand import covers_a_day
-    from envs.scenarios.source import build_source
+    """Run the controllers. Ray starts only for the jobs whose results are not stored yet."""
     from pipeline.checking.island_warnings import island_warnings
     from pipeline.checking.problem import read_source
+    from pipeline.evaluation.policy_problem import policy_problem
     from solvers.conditions import Conditions
     from solvers.paper_scope import check_paper_mpc
-    from solvers.policies.policy import check_feeder, load_policy
+    from solvers.policies.policy import load_policy
 
     names: list[str] = list(dict.fromkeys(config.controllers or ()))
     names = names or ["policy"] * bool(config.policy) + ["untrained", "greedy"]
-    names_a_feeder = any(key.lstrip("~").partition(".")[0] == "feeder" for key in config.given)
     policies, trained = {}, Conditions()
     if config.policy is None:
         if "policy" in names:
             raise InputError("controllers: `policy` needs policy=DIR, a folder from pipeline.pull.")
-        source = read_source(config)
+        source, scenario = read_source(config), config.scenario
     else:
         policy = load_policy(config.policy)
-        if names_a_feeder and "policy" in names:
-            as_trained = settings_as_trained(config.feeder, policy.feeder)
-            config = config.model_copy(update={"feeder": as_trained})
-        feeder = read_source(config).feeder if names_a_feeder else policy.feeder
-        if not names_a_feeder:
-            config = _with_scenario_of(feeder.name, config)
+        source, scenario = policy_problem(config, policy, config.policy, "policy" in names)
         if "policy" in names:
-            check_feeder(policy, feeder, config.policy)
-            policies["policy"], trained = policy, Conditions.of(feeder, policy.origin)
-            placed = "scenario" in policy.origin and covers_a_day(feeder)
-            if placed and config.scenario.profile_hour is None:  # then it lies as in training
-                scenario = config.scenario.model_copy(update={"profile_hour": trained.profile_hour})
-                config = config.model_copy(update={"scenario": scenario})
-        source = build_source(feeder, trained.with_own_splits(config.scenario))
+            policies["policy"], trained = policy, Conditions.of(policy.feeder, policy.origin)
+    feeder = source.feeder
+    if not config.controllers and (feeder.open_ended or feeder.target_steps):
+        names.append("critical_only")
     if "mpc" in names:
-        check_paper_mpc(source.feeder, "controllers: mpc")
+        check_paper_mpc(feeder, "controllers: mpc")
     scenarios = source.draw("test", config.episodes, config.seed)
-    met = Conditions.survey(source.feeder, config.scenario, scenarios, source.split_weeks)
-    warnings = trained.warnings(source.feeder, met) + island_warnings(source.feeder)
+    met = Conditions.survey(feeder, scenario, scenarios, source.split_weeks)
+    warnings = trained.warnings(feeder, met) + island_warnings(feeder)
     warnings += source.warnings
+    if feeder.target_steps > feeder.rules.steps:
+        hours = feeder.critical.hours
+        warnings.append(f"Episodes end before the target's {hours:g} hours, so it is not judged.")
     for line in [*(f"Note: {n}" for n in source.notes), *(f"Warning: {w}" for w in warnings)]:
         print(line, file=sys.stderr, flush=True)
     out = Path(config.out)
@@ -97,46 +97,30 @@ def main(config: EvaluateConfig) -> int:
     from pipeline.cluster.tasks import Tasks
     from pipeline.evaluation import terminal
     from pipeline.evaluation.baseline_runs import BaselineRuns
+    from pipeline.evaluation.survival_runs import SurvivalRuns, default_episodes
     from pipeline.evaluation.tables import write_tables
     from pipeline.report import render
     from pipeline.storage.store import Store
 
-    weeks = source.weeks("test", config.episodes, config.seed)
+    count = config.survival_episodes or default_episodes(feeder)
     store = Store(config.cluster.storage)
     with store.first_use():
         store.names("cache")
     with Progress() as progress, Tasks(config.cluster, store, progress) as tasks:
         baseline_runs = BaselineRuns(
-            tasks,
-            source,
-            scenarios,
-            names,
-            config.mpc,
-            config.episodes,
-            config.safety_filter,
-            weeks,
+            tasks, source, scenarios, names, config.mpc, config.episodes, config.safety_filter
         )
-        comparison = baseline_runs.compare(names, policies)
-    title = f"Feeder {source.feeder.name}, scenario {config.scenario.name}"
+        survival_runs = SurvivalRuns(
+            tasks, source, config.seed, count, config.episodes, config.safety_filter
+        )
+        comparison = survival_runs.added_to(baseline_runs.compare(names, policies), policies)
+    title = f"Feeder {feeder.name}, scenario {scenario.name}"
     write_tables(comparison, out)
     report = render(comparison, title=title, warning=" ".join(warnings))
     write_atomically(out / "report.html", report.html)
-    print(terminal.comparison_table(comparison, title))
-    print(f"\n{terminal.service_table(comparison)}")
+    print(terminal.results(comparison, title))
     print(f"\nThe tables and report.html are in {out}")
     return 1 if comparison.failures else 0
-
-
-def _with_scenario_of(feeder: str, config: EvaluateConfig) -> EvaluateConfig:
-    """A bundled feeder may have a scenario of its own, which holds unless another is named."""
-    from pipeline.config.composition import choices, compose
-
-    if feeder not in choices("feeder") or "scenario" in config.given or config.scenario.file:
-        return config
-    keys = {key.split(".")[1] for key in config.given if key.startswith("scenario.")}
-    values = compose([f"feeder={feeder}"], EvaluateConfig)["scenario"]
-    scenario = config.scenario.parse(values | config.scenario.model_dump(include=keys), "scenario.")
-    return config.model_copy(update={"scenario": scenario})
 
 
 if __name__ == "__main__":

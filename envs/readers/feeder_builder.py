@@ -92,6 +92,14 @@ def settings_as_trained(settings: FeederSettings, trained_on: Feeder) -> FeederS
     return kept_on if fingerprint(build_feeder(kept_on)) == fingerprint(trained_on) else settings
 
 
+def with_target(feeder: Feeder, target: SurvivalTarget) -> Feeder:
+    """Return the feeder with another `feeder.critical`, whose loads are named as a user does."""
+    network, names, groups = feeder.network, feeder.loads.names, {}
+    if isinstance(network, PhaseNetwork):
+        groups = _circuit_loads(network, names, np.zeros(len(names), complex)).groups
+    return replace(feeder, critical=_critical(target, feeder.loads, groups))
+
+
 def _assembled(
     settings: FeederSettings, open_ended: bool
 ) -> tuple[Feeder, list[OwnUnit], list[str]]:
@@ -117,6 +125,13 @@ def _assembled(
         unit_bus = _unit_buses(settings, network)
         given = _bus_loads(network)
     loads = _loads(settings, given, open_ended)
+    target = settings.critical or SurvivalTarget()
+    if target.hours is not None and settings.steps_before(target.hours) > settings.steps:
+        raise InputError(
+            f"feeder.critical.hours={target.hours:g}: episodes last only "
+            f"{settings.steps * settings.step_hours:g} hours. Raise feeder.steps, or give a "
+            "scenario.duration and no feeder.steps."
+        )
 
     def columns(group: str, kind: str, model: type[UnitSettings]) -> dict[str, Any]:
         units = getattr(settings, group)
@@ -137,7 +152,7 @@ def _assembled(
         storage=Storage(**ess),
         renewables=Renewables(**columns("renewables", "res", RenewableSettings)),
         rules=Rules(**{key: getattr(settings, key) for key in Rules.model_fields}),
-        critical=_critical(settings, loads, given.groups),
+        critical=_critical(target, loads, given.groups),
     )
     for name, count in Counter(feeder.units.names).items():
         if count > 1:
@@ -223,17 +238,8 @@ def _circuit_loads(network: PhaseNetwork, names: tuple[str, ...], kva: Phasors) 
     return _FileLoads(names, np.arange(len(names)), *figures, {p: groups[p] for p in widest_first})
 
 
-def _critical(
-    settings: FeederSettings, loads: Loads, groups: dict[str, list[int]]
-) -> SurvivalTarget:
+def _critical(target: SurvivalTarget, loads: Loads, groups: dict[str, list[int]]) -> SurvivalTarget:
     """Return `feeder.critical` with the loads' own names, as a bus may stand for several."""
-    target = settings.critical or SurvivalTarget()
-    if target.hours is not None and settings.steps_before(target.hours) > settings.steps:
-        raise InputError(
-            f"feeder.critical.hours={target.hours:g}: episodes last only "
-            f"{settings.steps * settings.step_hours:g} hours. Raise feeder.steps, or give a "
-            "scenario.duration and no feeder.steps."
-        )
     members = groups | {name: [load] for load, name in enumerate(loads.names)}
     members = {name: [i for i in places if loads.consumes[i]] for name, places in members.items()}
     spell, chosen = speller(members), set[int]()

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from statistics import median
 
-from envs.arrays import Indices, take
+from envs.arrays import take
 from envs.scenarios.distinct import distinct_episodes
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.simulation.plant import local_plant
@@ -12,12 +12,17 @@ from envs.simulation.rollout import Trajectory, rollout
 from envs.simulation.signals import Controller
 from pipeline.cluster.tasks import TaskError, Tasks
 from pipeline.evaluation.comparison import Comparison
-from pipeline.evaluation.jobs import baseline_jobs, bound_jobs, filtered_if
+from pipeline.evaluation.jobs import (
+    baseline_jobs,
+    bound_jobs,
+    filtered_if,
+    is_mpc,
+    named_controller,
+)
 from pipeline.evaluation.repeats import play_distinct
 from pipeline.evaluation.timing import timed_rollout
-from solvers.baselines.catalogue import BASELINES, BaselineSettings, baseline_controller
+from solvers.baselines.catalogue import BASELINES, BaselineSettings
 from solvers.baselines.forecast import fit_hedge
-from solvers.policies.decoded_policy import untrained
 from solvers.policies.policy import Policy
 
 TIMINGS = 3  # of one episode alone; the median leaves out the first, which may load code
@@ -35,15 +40,14 @@ class BaselineRuns:
         mpc: BaselineSettings,
         mpc_episodes: int,
         safety_filter: bool = False,
-        weeks: Indices | None = None,
     ) -> None:
         self._tasks, self._mpc, self._safety_filter = tasks, mpc, safety_filter
-        self._scenarios, self._weeks = scenarios, weeks
+        self._scenarios = scenarios
         self._plant = local_plant(source.feeder)
         self._bounds = tasks.submit("bounds", bound_jobs(source.feeder, scenarios))
         self._jobs, self._hedge = {}, fit_hedge(source)
         for name in (name for name in names if name in BASELINES):
-            some = scenarios if name == "greedy" else take(scenarios, slice(mpc_episodes))
+            some = take(scenarios, slice(mpc_episodes)) if is_mpc(name) else scenarios
             for filtered in {False, safety_filter}:
                 jobs = baseline_jobs(name, source.feeder, some, mpc, self._hedge, filtered)
                 self._jobs[name, filtered] = tasks.submit("baselines", jobs)
@@ -66,10 +70,12 @@ class BaselineRuns:
                 if len(failures) == len(names):
                     raise
                 continue
-            if is_batch and (name == "greedy" or name not in BASELINES):
+            if is_batch and not is_mpc(name):
                 alone[name] = self._seconds_alone(name, policies)
         feeder, scenarios = self._plant.feeder, self._scenarios
-        return Comparison(feeder, scenarios, bounds, runs, bare, self._weeks, alone, failures)
+        return Comparison(
+            feeder, scenarios, bounds, runs, bare, alone_seconds=alone, failures=failures
+        )
 
     def _run(self, name: str, policies: Mapping[str, Policy], filtered: bool) -> Trajectory:
         if name in BASELINES:
@@ -85,11 +91,5 @@ class BaselineRuns:
         return median(float(run.decision_seconds.sum()) for run in runs)
 
     def _controller(self, name: str, policies: Mapping[str, Policy], filtered: bool) -> Controller:
-        plant = self._plant
-        if name in BASELINES:
-            controller = baseline_controller(name, plant, self._mpc, self._hedge)
-        else:
-            controller = (
-                untrained(plant) if name == "untrained" else policies[name].controller(plant)
-            )
-        return filtered_if(filtered, controller, plant)
+        controller = named_controller(name, self._plant, policies.get(name), self._mpc, self._hedge)
+        return filtered_if(filtered, controller, self._plant)

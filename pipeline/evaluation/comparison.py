@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from envs.arrays import Array, Indices
+from envs.arrays import Array, Indices, take
 from envs.grid.feeder import Feeder
+from envs.grid.outage import OutageModel, SurvivalTarget
 from envs.scenarios.source import Scenarios
+from envs.scenarios.weather.start_times import StartTimes
 from envs.simulation.plant import VIOLATION_KINDS
 from envs.simulation.rollout import Trajectory
+from envs.simulation.survival import survived_steps
+from envs.simulation.survival_curve import CONFIDENCE, Chance, SurvivalCurve, survival_curve
 from pipeline.training.validation import gives_a_ratio
-
-CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,15 @@ class Comparison:
     # One episode's decision time, for each controller whose trajectory was decided as a batch.
     alone_seconds: dict[str, float] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)  # the error of each missing baseline
+    # The steps survived by each controller that played more episodes for its survival. These go
+    # on from `scenarios`, and `weeks` and `start_times` cover them too.
+    survived: dict[str, Indices] = field(default_factory=dict)
+    start_times: StartTimes | None = None
+
+    def survived_steps(self, name: str) -> Indices:
+        """Return the steps that a controller survived in each episode of its trajectory."""
+        pickup = self.trajectories[name].applied.pickup
+        return survived_steps(self.feeder, take(self.scenarios, slice(pickup.shape[1])), pickup)
 
     def demand(self, count: int) -> tuple[Array, Array]:
         """Return the first episodes' kW and kvar, each of shape (steps, episodes, loads)."""
@@ -56,6 +67,18 @@ class Estimate(NamedTuple):
     value: float  # NaN where the bounds are near zero or below
     low: float | None = None
     high: float | None = None
+
+
+@dataclass(frozen=True)
+class Survival:
+    """How long one controller kept the critical loads on."""
+
+    episodes: int
+    weeks: int | None  # of measured weather, in which they start
+    curve: SurvivalCurve
+    hours: float  # the target's; without one, those of a whole episode
+    chance: Chance  # of surviving `hours`
+    target: float | None  # the chance that is asked for; None too if the episodes end before it
 
 
 @dataclass(frozen=True)
@@ -87,6 +110,7 @@ class Summary:
     inaccurate_solves: int
     failed_solves: int
     filter: FilterEffect | None
+    survival: Survival
 
 
 def summaries(comparison: Comparison) -> list[Summary]:
@@ -145,7 +169,45 @@ def _summary(comparison: Comparison, name: str) -> Summary:
         inaccurate_solves=int(np.sum(trajectory.notes.get("solve_inaccurate", 0))),
         failed_solves=int(np.sum(trajectory.notes.get("solve_failed", 0))),
         filter=_filter_effect(comparison, name) if name in comparison.unfiltered else None,
+        survival=survival(comparison, name),
     )
+
+
+def survival_matters(feeder: Feeder) -> bool:
+    """Tell whether the user has named critical loads, or given the outage any odds."""
+    return feeder.critical != SurvivalTarget() or feeder.outage != OutageModel()
+
+
+def survival(comparison: Comparison, name: str, month: int | None = None) -> Survival:
+    """Return a controller's survival in all its episodes, or in those that start in a month."""
+    feeder, survived = comparison.feeder, comparison.survived.get(name)
+    survived = comparison.survived_steps(name) if survived is None else survived
+    rows = np.arange(len(survived))
+    if month is not None:
+        rows = np.flatnonzero(_months(comparison, name) == month)
+    weeks = None if comparison.weeks is None else comparison.weeks[rows]
+    curve = survival_curve(survived[rows], feeder.rules.steps, weeks)
+    steps, hours, target = feeder.target_steps, feeder.critical.hours, feeder.critical.probability
+    if hours is None or steps > feeder.rules.steps:
+        steps, hours, target = (
+            feeder.rules.steps,
+            feeder.rules.steps * feeder.rules.step_hours,
+            None,
+        )
+    count = None if weeks is None else len(set(weeks))
+    return Survival(len(rows), count, curve, hours, curve.after(steps), target)
+
+
+def survival_by_month(comparison: Comparison, name: str) -> dict[int, Survival]:
+    """Return the survival by the month of the start; nothing if the weather has no dates."""
+    months = np.unique(_months(comparison, name)).tolist()
+    return {month: survival(comparison, name, month) for month in months}
+
+
+def _months(comparison: Comparison, name: str) -> Indices:
+    count = len(comparison.survived.get(name, comparison.trajectories[name].decision_seconds[0]))
+    months = comparison.start_times and comparison.start_times.months
+    return np.array(months or [], np.int64)[:count]
 
 
 def _violations(trajectory: Trajectory) -> dict[str, int]:

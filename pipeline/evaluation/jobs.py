@@ -22,6 +22,8 @@ from solvers.baselines.forecast import Hedge
 from solvers.learning.bfl import dataset
 from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.learner import Training
+from solvers.policies.decoded_policy import untrained
+from solvers.policies.policy import Policy
 
 _warm: set[tuple[object, ...]] = set()  # the baselines that this process has run before
 
@@ -46,6 +48,20 @@ def _bound(feeder: Feeder, scenarios: Scenarios) -> bytes:
     return pack({"bound": bounds(feeder, scenarios)})
 
 
+def is_mpc(name: str) -> bool:
+    """Tell whether a controller solves each episode apart, and slowly. The others take batches."""
+    return name.startswith("mpc")
+
+
+def named_controller(
+    name: str, plant: Plant, policy: Policy | None, mpc: BaselineSettings, hedge: Hedge | None
+) -> Controller:
+    """Return `policy`'s controller or, without one, `untrained` or a baseline."""
+    if policy is not None:
+        return policy.controller(plant)
+    return untrained(plant) if name == "untrained" else baseline_controller(name, plant, mpc, hedge)
+
+
 def filtered_if(safety_filter: bool, controller: Controller, plant: Plant) -> Controller:
     """Return the controller, behind the safety filter if that is asked for."""
     if not safety_filter:
@@ -64,7 +80,7 @@ def baseline_jobs(
     safety_filter: bool,
 ) -> list[Job]:
     """Return jobs whose files hold trajectories: one per episode for an MPC."""
-    figures, size = fingerprint(feeder), scenarios.size if name == "greedy" else 1
+    figures, size = fingerprint(feeder), 1 if is_mpc(name) else scenarios.size
     return [
         Job(
             cache_key("baselines", name, figures, mpc, *hedge, safety_filter, *some),
@@ -87,7 +103,7 @@ def _baseline(
     controller = filtered_if(safety_filter, baseline_controller(name, plant, mpc, hedge), plant)
     # An MPC's steps take long, so they are timed twice only in a process's first episode.
     setup = (name, fingerprint(feeder), mpc, safety_filter)
-    run = rollout if setup in _warm and name != "greedy" else timed_rollout
+    run = rollout if setup in _warm and is_mpc(name) else timed_rollout
     _warm.add(setup)
     return pack(trajectory_tensors(play_distinct(partial(run, plant, controller), scenarios)))
 

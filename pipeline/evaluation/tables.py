@@ -1,4 +1,4 @@
-"""A comparison as four CSV tables: episodes, service, schedule and buses."""
+"""A comparison as CSV tables: episodes, survival, service, schedule and buses."""
 
 import csv
 import io
@@ -13,7 +13,8 @@ from envs.files import write_together
 from envs.grid.network import Network
 from envs.simulation.plant import VIOLATION_KINDS
 from envs.simulation.signals import running_units
-from pipeline.evaluation.comparison import Comparison
+from envs.simulation.survival_curve import SurvivalCurve
+from pipeline.evaluation.comparison import Comparison, survival, survival_by_month
 from pipeline.evaluation.node_voltages import node_voltages
 from pipeline.evaluation.service import priority_groups, service
 
@@ -23,14 +24,21 @@ DECIMALS = 9
 
 
 def write_tables(comparison: Comparison, out: Path) -> None:
-    """Write episodes.csv, service.csv, schedule.csv and buses.csv into `out`."""
+    """Write every table into `out`."""
+    large = {"schedule.csv": _schedule, "buses.csv": _buses}
+    texts = {file: _csv(comparison, table) for file, table in large.items()}
+    write_together(out, {**small_tables(comparison), **texts})
+
+
+def small_tables(comparison: Comparison) -> dict[str, bytes]:
+    """Return the tables that have no row for each step of each episode, by their file's name."""
     tables = {
         "episodes.csv": _episodes,
+        "survival.csv": _survival,
+        "survival_by_month.csv": _survival_by_month,
         "service.csv": _service,
-        "schedule.csv": _schedule,
-        "buses.csv": _buses,
     }
-    write_together(out, {file: _csv(comparison, table) for file, table in tables.items()})
+    return {file: "".join(_csv(comparison, table)).encode() for file, table in tables.items()}
 
 
 def _csv(comparison: Comparison, blocks_of: Table) -> Iterator[str]:
@@ -60,7 +68,12 @@ def _texts(names: Sequence[str]) -> NDArray[Any]:
 def _episodes(comparison: Comparison, name: str) -> Iterator[Columns]:
     trajectory = comparison.trajectories[name]
     episodes = trajectory.episodes()
-    count = len(episodes.score)
+    count, feeder = len(episodes.score), comparison.feeder
+    mt, hours, fuel = feeder.turbines, feeder.rules.step_hours, trajectory.states.fuel
+    turbine_kw = trajectory.applied.p_kw[..., feeder.units.turbines].clip(min=0)
+    runs = turbine_kw > 0
+    starts = runs & (trajectory.states.turbine_kw <= 0) & mt.switched
+    stamps = comparison.start_times.stamps[:count] if comparison.start_times else [""]
 
     def total(note: str) -> NDArray[Any]:
         return np.asarray(trajectory.notes.get(note, np.zeros((1, count))).sum(axis=0))
@@ -83,14 +96,43 @@ def _episodes(comparison: Comparison, name: str) -> Iterator[Columns]:
         columns["unfiltered_violations"] = before.violations.sum(axis=1)
         columns["filter_change_kw"] = total("filter_change_kw")
         columns["filter_unsafe_steps"] = total("filter_unsafe").astype(int)
-    yield columns
+    yield columns | {
+        "survived_hours": comparison.survived_steps(name) * hours,
+        "start_time": _texts(stamps),
+        "fuel_used": (fuel - mt.fuel_after(fuel, turbine_kw, runs, hours)).sum(axis=(0, 2)),
+        "starts": starts.sum(axis=(0, 2)),
+    }
+
+
+def _ends_of_steps(comparison: Comparison) -> NDArray[Any]:
+    rules = comparison.feeder.rules
+    return np.arange(1.0, rules.steps + 1) * rules.step_hours
+
+
+def _survival(comparison: Comparison, name: str) -> Iterator[Columns]:
+    yield {"hours": _ends_of_steps(comparison), **survival(comparison, name).curve._asdict()}
+
+
+def _survival_by_month(comparison: Comparison, name: str) -> Iterator[Columns]:
+    """Weather without dates leaves the header alone."""
+    by_month, hours = survival_by_month(comparison, name), _ends_of_steps(comparison)
+    curves = np.reshape([each.curve for each in by_month.values()], (-1, 3, len(hours)))
+    yield {
+        "month": np.array(list(by_month))[:, None],
+        "episodes": np.array([each.episodes for each in by_month.values()])[:, None],
+        "hours": hours,
+        **SurvivalCurve(*curves.swapaxes(0, 1))._asdict(),
+    }
 
 
 def _service(comparison: Comparison, name: str) -> Iterator[Columns]:
     groups = priority_groups(comparison, most=None)
-    figures = service(comparison, name, groups)
-    episode = np.arange(len(figures.demand_kwh))[:, None]
-    yield {"episode": episode, "priority": np.concatenate(groups), **figures._asdict()}
+    figures = service(comparison, name, groups, expected=False)._asdict()
+    if comparison.feeder.open_ended:
+        expected = service(comparison, name, groups)._asdict()
+        figures |= {f"expected_{key}": values for key, values in expected.items()}
+    episode = np.arange(len(figures["demand_kwh"]))[:, None]
+    yield {"episode": episode, "priority": np.concatenate(groups), **figures}
 
 
 def _by_episode(**columns: NDArray[Any]) -> Columns:

@@ -11,6 +11,7 @@ from envs.simulation.plant import local_plant
 from pipeline.checking.problem import Problem
 from pipeline.config.search import describe
 from pipeline.evaluation.comparison import Comparison, Summary, summaries
+from pipeline.evaluation.tables import small_tables
 from pipeline.orchestration.safety_warning import SafetyWarning
 from pipeline.orchestration.trial_search import TrialSearch
 from pipeline.tracking import connection, registry, run_records, trial_table
@@ -54,7 +55,11 @@ class Publication:
         warning = self.warning.text if self.warning else ""
         report = render(self.comparison, search.curves(), f"Sweep {self.name}", warning)
         files = {f"figures/{name}.png": image for name, image in report.figures.items()}
-        files |= {"report.html": report.html.encode(), **self.study}
+        files |= {
+            "report.html": report.html.encode(),
+            **small_tables(self.comparison),
+            **self.study,
+        }
 
         def publish() -> None:
             self.run_id = recorder.run_id(run_records.trial_key(self.winner))
@@ -108,6 +113,12 @@ class Publication:
                 for key, value in row.metrics.items()
                 if replaced or key not in run.data.metrics
             ]
+            if replaced or "test/survival" not in run.data.metrics:
+                metrics += [
+                    Metric(key, value, each.milliseconds, each.step)
+                    for each in run_records.survival_rows(summary)
+                    for key, value in each.metrics.items()
+                ]
             client.log_batch(run_id, metrics, tags=[RunTag(*t) for t in (warning | tags).items()])
 
     def _log_order(self, recorder: Recorder, baselines: Sequence[Summary]) -> None:

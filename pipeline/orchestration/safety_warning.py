@@ -33,7 +33,7 @@ def safety_warning(
     plant = local_plant(comparison.feeder)
     controller = filtered_if(True, winner.controller(plant), plant)
     run = play_distinct(partial(rollout, plant, controller), comparison.scenarios)
-    (filtered,) = summaries(replace(comparison, trajectories={"policy": run}))
+    (filtered,) = summaries(replace(comparison, trajectories={"policy": run}, survived={}))
 
     if all(each.violations for each in ranking):
         verdict = "No trial is safe."

@@ -154,7 +154,6 @@ def _print_results(publication: Publication) -> None:
         print(f"\nWarning: {publication.warning.text}")
     print(f"\n{leaderboard(publication.trial_search)}\n")
     heading = f"On test episodes; policy is the winner, {publication.winner.name}"
-    print(terminal.comparison_table(publication.comparison, heading))
-    print(f"\n{terminal.service_table(publication.comparison)}")
+    print(terminal.results(publication.comparison, heading))
     if publication.study:
         print(f"\n{publication.study['study/results.txt'].decode()}")

@@ -8,6 +8,7 @@ from pipeline.cluster.tasks import TaskError, Tasks
 from pipeline.evaluation.baseline_runs import BaselineRuns
 from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.jobs import bfl_job, bound_jobs
+from pipeline.evaluation.survival_runs import SurvivalRuns, default_episodes
 from pipeline.storage import packing
 from pipeline.storage.job import Job
 from pipeline.training.dataset_jobs import shard_jobs
@@ -30,10 +31,14 @@ class SweepJobs:
             self._dataset = tasks.submit("dataset", shard_jobs(source, config.algo, config.mpc))
 
         test = source.draw("test", sweep.test_episodes, sweep.scenario_seed)
-        weeks = source.weeks("test", sweep.test_episodes, sweep.scenario_seed)
         self._baseline_runs = BaselineRuns(
-            tasks, source, test, sweep.baselines, config.mpc, sweep.mpc_episodes, weeks=weeks
+            tasks, source, test, sweep.baselines, config.mpc, sweep.mpc_episodes
         )
+        count = sweep.survival_episodes or default_episodes(source.feeder)
+        self._survival = SurvivalRuns(
+            tasks, source, sweep.scenario_seed, count, sweep.test_episodes
+        )
+        self._survival.queue(["untrained", *(n for n in sweep.baselines if n != "bfl")], {})
         self._bfl: list[Job] = []
         if "bfl" in sweep.baselines:
             shards = tasks.submit("baselines", shard_jobs(source, sweep.bfl, config.mpc))
@@ -64,4 +69,5 @@ class SweepJobs:
             failures["bfl"] = str(error)
         baselines = [name for name in dict.fromkeys(self._baselines) if name not in failures]
         comparison = self._baseline_runs.compare(["policy", "untrained", *baselines], policies)
+        comparison = self._survival.added_to(comparison, policies)
         return policies, replace(comparison, failures=comparison.failures | failures)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.evaluation.comparison import Comparison, Summary, paired_difference
-from pipeline.evaluation.terminal import counted, last_line
+from pipeline.evaluation.terminal import counted, last_line, percent
 
 POLICY = "policy"
 LEVEL = 5e-5  # a smaller difference in score ratio would print as 0.00 points
@@ -19,12 +19,12 @@ class Finding(NamedTuple):
 
 
 def findings(comparison: Comparison, rows: list[Summary]) -> list[Finding]:
-    """Say first where the policy loses, then where it wins, then what went wrong."""
-    found = []
+    """Say who meets a survival target, where the policy loses and wins, and what went wrong."""
+    found = [_against_target(row) for row in rows if row.survival.target is not None]
     if POLICY in comparison.trajectories:
-        others = [row.controller for row in rows if row.controller != POLICY]
-        against = [finding for name in others for finding in _against_policy(comparison, name)]
-        found = sorted(against, key=lambda finding: not finding.warning)
+        others = [row for row in rows if row.controller != POLICY]
+        against = [finding for row in others for finding in _against_policy(comparison, row)]
+        found += sorted(against, key=lambda finding: not finding.warning)
     for row in rows:
         found += _troubles(row)
     for name, error in comparison.failures.items():
@@ -38,7 +38,26 @@ def findings(comparison: Comparison, rows: list[Summary]) -> list[Finding]:
     return found
 
 
-def _against_policy(comparison: Comparison, name: str) -> list[Finding]:
+def _misses_target(row: Summary) -> bool:
+    return row.survival.target is not None and row.survival.chance.high < row.survival.target
+
+
+def _against_target(row: Summary) -> Finding:
+    own, name = row.survival, row.controller
+    assert own.target is not None
+    chance, low, high = map(percent, own.chance)
+    verdict = "meets" if own.chance.low >= own.target else "may or may not meet"
+    verdict = "misses" if _misses_target(row) else verdict
+    return Finding(
+        f"{'The policy' if name == POLICY else name} {verdict} the target of "
+        f"{100 * own.target:g}%: it keeps the critical loads for {own.hours:g} h in {chance}% "
+        f"of {counted(own.episodes, 'episode')} ({low} to {high}).",
+        name == POLICY and own.chance.probability < own.target,
+    )
+
+
+def _against_policy(comparison: Comparison, row: Summary) -> list[Finding]:
+    name = row.controller
     theirs, ours = (comparison.trajectories[key].episodes().violations for key in (name, POLICY))
     shared = min(len(theirs), len(ours))
     their_count, our_count = int(theirs[:shared].sum()), int(ours[:shared].sum())
@@ -47,6 +66,8 @@ def _against_policy(comparison: Comparison, name: str) -> list[Finding]:
     by = f"by {100 * abs(lead):.2f} points {where}"
     if their_count if lead > 0 else our_count:
         by += ", but with violations"
+    elif lead > 0 and _misses_target(row):
+        by += ", but it misses the target"
     earned = lead < 0 and our_count > 0
     if np.isnan(lead):
         found = []

@@ -6,21 +6,37 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator
 
 from envs.arrays import Array
+from envs.grid.outage import OutageModel
 from pipeline.evaluation.comparison import Comparison, Estimate, Summary
 from pipeline.evaluation.terminal import counted
 from pipeline.report.style import legend_above, line_style, panels
 
 KIND_COLOURS = {"turbines": "#e69f00", "renewables": "#009e73", "storage": "#56b4e9"}
 TIME_LABEL = "Time since the black start (h)"
+LONG_HOURS = 72  # longer episodes get panels as wide as the page, and ticks at whole days
 
 
 def example_episodes(comparison: Comparison) -> list[int]:
     """Return the episodes with the lowest and the highest bound, of those that all have run."""
-    shared = min(run.decision_seconds.shape[1] for run in comparison.trajectories.values())
-    bounds = comparison.bounds[:shared]
+    bounds = _shared_bounds(comparison)
     return list(dict.fromkeys([int(bounds.argmin()), int(bounds.argmax())]))
+
+
+def shown_episode(comparison: Comparison) -> int:
+    """Return the episode with the lowest bound, or the median one if the outage has odds.
+
+    The lowest would then be one whose set fails at once, or whose fuel never comes.
+    """
+    order = _shared_bounds(comparison).argsort(kind="stable")
+    return int(order[0 if comparison.feeder.outage == OutageModel() else len(order) // 2])
+
+
+def _shared_bounds(comparison: Comparison) -> Array:
+    shared = min(run.decision_seconds.shape[1] for run in comparison.trajectories.values())
+    return comparison.bounds[:shared]
 
 
 def hours(comparison: Comparison) -> Array:
@@ -32,7 +48,31 @@ def hours(comparison: Comparison) -> Array:
 def stairs(ax: Axes, comparison: Comparison, values: Array, **style: Any) -> None:
     """Draw one value per step, held for the length of the step."""
     ax.plot(hours(comparison), np.append(values, values[-1]), drawstyle="steps-post", **style)
-    ax.margins(x=0)
+    time_axis(ax, hours(comparison)[-1])
+
+
+def time_axis(ax: Axes, end_hours: float, most_ticks: int = 8) -> None:
+    """Let the horizontal axis run from the black start to this hour."""
+    ax.set_xlim(0, end_hours)
+    if end_hours > LONG_HOURS:
+        ax.xaxis.set_major_locator(MultipleLocator(24 * np.ceil(end_hours / 24 / most_ticks)))
+
+
+def _mark_events(ax: Axes, comparison: Comparison, episode: int) -> None:
+    """Draw a line where a unit goes out, and a triangle where fuel comes."""
+    scenarios, times = comparison.scenarios, hours(comparison)
+    for name, online in zip(
+        comparison.feeder.units.names, scenarios.online[episode].T, strict=True
+    ):
+        if not online.all():
+            hour = times[online.argmin()]
+            ax.axvline(hour, color="#a3330b", linewidth=1, linestyle="--")
+            place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+            style = {"color": "#a3330b", "fontsize": 8, "rotation": 90, "va": "top", **place}
+            ax.annotate(f"{name} is out", (hour, 1), (3, -2), **style)
+    if scenarios.delivered is not None and (came := scenarios.delivered[episode].any(axis=1)).any():
+        on_top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(times[:-1][came], np.ones(came.sum()), "kv", label="fuel comes", **on_top)
 
 
 def score_chart(comparison: Comparison, rows: list[Summary]) -> Figure:
@@ -64,14 +104,17 @@ def load_chart(comparison: Comparison) -> Figure:
     feeder, scenarios = comparison.feeder, comparison.scenarios
     episodes = example_episodes(comparison)
     ratios = (2, 1) if len(feeder.renewables) else (2,)
-    figure, axes = panels(
-        len(ratios),
-        len(episodes),
-        1 + 1.4 * sum(ratios),
+    is_long = hours(comparison)[-1] > LONG_HOURS
+    down, across = (len(episodes), 1) if is_long else (1, len(episodes))
+    figure, grid = panels(
+        down * len(ratios),
+        across,
+        1 + (1.1 if is_long else 1.4) * down * sum(ratios),
         sharex=True,
         sharey="row",
-        height_ratios=ratios,
+        height_ratios=ratios * down,
     )
+    axes = grid.reshape(down, len(ratios)).T if is_long else grid
     demand_kw = comparison.demand(max(episodes) + 1)[0] @ feeder.loads.consumes
     for (top, *below), episode in zip(axes.T, episodes, strict=True):
         for name, run in comparison.trajectories.items():
@@ -79,27 +122,29 @@ def load_chart(comparison: Comparison) -> Figure:
             stairs(top, comparison, served_kw, **line_style(comparison, name))
         stairs(top, comparison, demand_kw[:, episode], color="0.5", linestyle=":", label="demand")
         top.set_title(f"Episode {episode}: a bound of {comparison.bounds[episode]:,.0f} kWh")
+        _mark_events(top, comparison, episode)
         for ax in below:
             online = scenarios.online[episode, :, feeder.units.renewables]
             forecast_kw = scenarios.forecast_kw[episode].sum(axis=1)
             actual_kw = (scenarios.actual_kw[episode] * online).sum(axis=1)
             stairs(ax, comparison, forecast_kw, color="0.5", linestyle="--", label="forecast")
             stairs(ax, comparison, actual_kw, color="0.15", label="actual")
-    for ax, label in zip(axes[:, 0], ("Load restored (kW)", "Renewables (kW)"), strict=False):
+    labels = ("Load restored (kW)", "Renewables (kW)")[: len(ratios)] * down
+    for ax, label in zip(grid[:, 0], labels, strict=True):
         ax.set(ylabel=label, ylim=(0, None))
     for ax in axes[1:, 0]:
         ax.legend(ncols=2, loc="best")
-    for ax in axes[-1]:
+    for ax in grid[-1]:
         ax.set_xlabel(TIME_LABEL)
-    legend_above(figure, axes[0, 0])
+    legend_above(figure, *axes[0])
     return figure
 
 
 def dispatch_chart(comparison: Comparison, episode: int) -> Figure:
     """Each controller's generation by kind of unit. Charging lies below zero."""
     units, count = comparison.feeder.units, len(comparison.trajectories)
-    rows = -(-count // 4)
-    figure, axes = panels(rows, -(-count // rows), 0.7 + 2.1 * rows, sharex=True, sharey=True)
+    rows, height = (count, 1.5) if hours(comparison)[-1] > LONG_HOURS else (-(-count // 4), 2.1)
+    figure, axes = panels(rows, -(-count // rows), 0.7 + height * rows, sharex=True, sharey=True)
     for ax, (name, run) in zip(axes.flat, comparison.trajectories.items(), strict=False):
         p_kw = run.applied.p_kw[:, episode]
         level = np.zeros(len(p_kw))
@@ -137,7 +182,8 @@ def commitment_chart(comparison: Comparison, episode: int) -> Figure:
             said = f"  {(stops - starts).sum():.4g} h, {counted(len(spans), 'start')}"
             ax.text(times[-1], place, said, va="center")
         ax.set_yticks(range(len(names)), names)
-        ax.set(title=f"{mt.names[unit]} runs", xlim=(0, times[-1]), ylim=(len(names) - 0.5, -0.5))
+        ax.set(title=f"{mt.names[unit]} runs", ylim=(len(names) - 0.5, -0.5))
+        time_axis(ax, times[-1])
     axes[-1, 0].set_xlabel(TIME_LABEL)
     return figure
 
@@ -146,13 +192,20 @@ def stores_chart(comparison: Comparison, episode: int) -> Figure:
     """The fuel and the charge that are left at the start of each step."""
     mt = comparison.feeder.turbines
     present = (len(mt) > 0, len(comparison.feeder.storage) > 0)
-    figure, axes = panels(1, sum(present), 3.0)
+    is_long = hours(comparison)[-1] > LONG_HOURS
+    figure, axes = (
+        panels(sum(present), 1, 0.6 + 2.2 * sum(present))
+        if is_long
+        else panels(1, sum(present), 3.0)
+    )
     labels = compress(("Fuel left, as output (kWh)", "State of charge (kWh)"), present)
     for name, run in comparison.trajectories.items():
         stores = (run.states.fuel[:, episode] / mt.fuel_per_kwh, run.states.energy_kwh[:, episode])
-        for ax, kwh in zip(axes[0], compress(stores, present), strict=True):
+        for ax, kwh in zip(axes.flat, compress(stores, present), strict=True):
             ax.plot(hours(comparison)[:-1], kwh.sum(axis=1), **line_style(comparison, name))
-    for ax, label in zip(axes[0], labels, strict=True):
-        ax.set(xlabel=TIME_LABEL, ylabel=label, ylim=(0, None), xlim=(0, hours(comparison)[-1]))
+    for ax, label in zip(axes.flat, labels, strict=True):
+        ax.set(xlabel=TIME_LABEL, ylabel=label, ylim=(0, None))
+        time_axis(ax, hours(comparison)[-1])
+    _mark_events(axes[0, 0], comparison, episode)
     legend_above(figure, axes[0, 0])
     return figure

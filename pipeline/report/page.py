@@ -1,6 +1,7 @@
 """Puts the findings, the tables and the charts on one page."""
 
 import base64
+import calendar
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -13,11 +14,24 @@ from matplotlib.figure import Figure
 
 from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.plant import VIOLATION_KINDS
+from envs.simulation.survival_curve import CONFIDENCE
 from pipeline.checking.layout import has_coordinates
-from pipeline.evaluation.comparison import CONFIDENCE, Comparison, Curve, summaries
-from pipeline.evaluation.service import group_name, priority_groups, service
-from pipeline.evaluation.terminal import counted
-from pipeline.report import network_charts, operation_charts, training_charts
+from pipeline.evaluation.comparison import (
+    Comparison,
+    Curve,
+    summaries,
+    survival_by_month,
+    survival_matters,
+)
+from pipeline.evaluation.service import (
+    expected_hours,
+    group_name,
+    other_loads_served,
+    priority_groups,
+    service,
+)
+from pipeline.evaluation.terminal import counted, critical_names, percent, shown_steps
+from pipeline.report import network_charts, operation_charts, survival_charts, training_charts
 from pipeline.report.findings import POLICY, findings
 from pipeline.report.gaps import LABELS, collect_gaps, gaps_chart
 from pipeline.report.style import as_png
@@ -37,17 +51,23 @@ def render(
     """Return the report, with `warning` at its top. A section with no data is left out."""
     rows, gaps = summaries(comparison), collect_gaps(comparison)
     curves = training_charts.drawable(curves)
-    episode = operation_charts.example_episodes(comparison)[0]
+    episode = operation_charts.shown_episode(comparison)
     featured = POLICY if POLICY in comparison.trajectories else rows[0].controller
 
     charts: dict[str, Callable[[], Figure]] = {
         "score": partial(operation_charts.score_chart, comparison, rows),
+        "survival": partial(survival_charts.survival_chart, comparison, rows),
         "load": partial(operation_charts.load_chart, comparison),
         "dispatch": partial(operation_charts.dispatch_chart, comparison, episode),
         "stores": partial(operation_charts.stores_chart, comparison, episode),
         "feeder": partial(network_charts.feeder_chart, comparison, featured),
         "voltage": partial(network_charts.voltage_chart, comparison),
     }
+    # A few episodes, such as an MPC's, say nothing of a month.
+    most = [row for row in rows if row.survival.episodes == max(r.survival.episodes for r in rows)]
+    months = {row.controller: survival_by_month(comparison, row.controller) for row in most}
+    if any(months.values()):
+        charts["survival_by_month"] = partial(survival_charts.months_chart, comparison, most)
     network = comparison.feeder.network
     if isinstance(network, PhaseNetwork):
         charts["feeder"] = partial(network_charts.phase_map, comparison, featured, network)
@@ -74,6 +94,13 @@ def render(
         findings=findings(comparison, rows),
         priorities=[group_name(group) for group in groups],
         service={name: service(comparison, name, groups) for name in comparison.trajectories},
+        horizon=expected_hours(comparison.feeder).sum(),
+        survival_first=survival_matters(comparison.feeder),
+        critical=critical_names(comparison.feeder),
+        shown_steps=shown_steps(comparison.feeder),
+        others={name: other_loads_served(comparison, name) for name in comparison.trajectories},
+        months=months,
+        month_names=calendar.month_abbr,
         confidence=CONFIDENCE,
         kinds=VIOLATION_KINDS,
         episode=episode,
@@ -94,7 +121,7 @@ def _template() -> jinja2.Template:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters.update(
-        counted=counted, points=_points, duration=_duration, by_episode=_by_episode
+        counted=counted, percent=percent, points=_points, duration=_duration, by_episode=_by_episode
     )
     return environment.from_string((files("pipeline.report") / "page.html").read_text("utf-8"))
 

@@ -64,13 +64,23 @@ def test_row(summary: Summary, filtered: Summary | None = None) -> Row:
         "decision_seconds_alone": summary.alone_seconds,
         "inaccurate_solves": summary.inaccurate_solves,
         "failed_solves": summary.failed_solves,
+        "survival_episodes": summary.survival.episodes,
     }
+    if summary.survival.target is not None:
+        names = ("survival_at_target", "survival_at_target_low", "survival_at_target_high")
+        figures |= dict(zip(names, summary.survival.chance, strict=True))
     if summary.difference is not None:
         figures["difference"] = summary.difference.value
     if filtered is not None:
         figures["filtered_score_ratio"] = filtered.score_ratio.value
         figures["filtered_violations"] = sum(filtered.violations.values())
     return now({f"test/{key}": value for key, value in figures.items()})
+
+
+def survival_rows(summary: Summary) -> list[Row]:
+    """Return a controller's survival curve. A row's step is the number of steps survived."""
+    chances = enumerate(summary.survival.curve.probability, 1)
+    return [now({"test/survival": chance})._replace(step=step) for step, chance in chances]
 
 
 def sweep_run(config: SweepConfig, name: str, state: str) -> Run:
@@ -162,7 +172,7 @@ def baseline_run(
         "finished",
         parameters | {"controller": name},
         {"relight.role": "baseline", **_versions()},
-        [test_row(summary)],
+        [*survival_rows(summary), test_row(summary)],
         (lambda run_id: policy_artifacts(policy, run=run_id, **origin)) if policy else None,
     )
 

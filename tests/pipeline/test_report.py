@@ -32,7 +32,7 @@ def test_the_whole_page_is_self_contained_and_keeps_names_as_text(comparison):
     report = render(named, CURVES)
     assert set(report.figures) == {
         *("score", "load", "dispatch", "stores", "feeder", "voltage"),
-        *("learning", "settings_map", "gaps"),
+        *("learning", "settings_map", "gaps", "survival"),
     }
     embedded = re.findall(r'src="data:image/png;base64,([^"]+)"', report.html)
     assert {base64.b64decode(image) for image in embedded} == set(report.figures.values())

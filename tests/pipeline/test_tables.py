@@ -19,6 +19,7 @@ from tests.pipeline.comparisons import make_comparison, with_filter
 def tables(comparison, out):
     write_tables(comparison, out)
     files = {"episodes.csv", "service.csv", "schedule.csv", "buses.csv"}
+    files |= {"survival.csv", "survival_by_month.csv"}
     assert {path.name for path in out.iterdir()} == files
     texts = ((out / f"{name}.csv").read_text("utf-8") for name in ("episodes", "schedule", "buses"))
     return [list(csv.DictReader(text.splitlines())) for text in texts]
