@@ -22,6 +22,7 @@ from solvers.baselines.greedy.service import Service
 
 LOOK_AHEAD_HOURS = 24
 POOR_OUTPUT, GOOD_OUTPUT = 0.5, 1.25  # times the renewables' forecast
+LULL_HOURS = 3  # in poor weather, the renewables first give nothing for so long
 POOR_DEMAND = 1.1  # times the later demand
 LOSS_MARGIN = 0.01  # of the load: its losses depend on which units serve it
 SLIGHT = 0.9 * (1 - ENOUGH)  # of the load: a shortfall that it survives
@@ -82,6 +83,7 @@ class CriticalService(Service):
         least_kw, room, headroom = _outlook(
             self._pools, load_kw, self._firm_kw, self._renewable_kw, *ranges,
             fleet.rating_kw[:, turbines].copy(), mt.ramp_up_kw, mt.start_kw,
+            feeder.rules.steps_before(LULL_HOURS),
         )  # fmt: skip
 
         full_kw = self._charging_kw(pool.capacity - pool.stored)
@@ -116,7 +118,7 @@ class CriticalService(Service):
 @compiled()
 def _outlook(
     pools: tuple[Array, ...], load_kw: Array, firm_kw: Array, renewable_kw: Array, low_kw: Array,
-    high_kw: Array, rating_kw: Array, ramp_kw: Array, start_kw: Array,
+    high_kw: Array, rating_kw: Array, ramp_kw: Array, start_kw: Array, lull_steps: int,
 ) -> Array:  # fmt: skip
     """Return the turbines' least output, and two charges that the batteries could gain.
 
@@ -133,7 +135,7 @@ def _outlook(
         for step in range(len(net_kw)):
             load, firm, renewable = load_kw[row, step], firm_kw[row, step], renewable_kw[row, step]
             net_kw[step] = load * (POOR_DEMAND if step else 1 + LOSS_MARGIN)
-            net_kw[step] -= firm + POOR_OUTPUT * renewable
+            net_kw[step] -= firm + POOR_OUTPUT * renewable * (step > lull_steps)
             if step:
                 gain = firm + GOOD_OUTPUT * renewable - load
                 gain = max(min(gain, pool.charge_kw), -pool.discharge_kw)
