@@ -13,12 +13,13 @@ from envs.arrays import Array, Mask
 from envs.compiling import compiled
 from envs.devices.turbine import ramp_top_kw
 from envs.simulation.plant import Plant
-from envs.simulation.signals import Observation, extended
-from envs.simulation.survival import ENOUGH
+from envs.simulation.signals import Command, Observation, extended
+from envs.simulation.survival import ENOUGH, critical_served
 from solvers.baselines.greedy.dispatch import WELL_LOADED, Fleet, Supply
 from solvers.baselines.greedy.pool import Pool, battery_step, pool_of
 from solvers.baselines.greedy.rule import Rule
 from solvers.baselines.greedy.service import Service
+from solvers.safety.repair import make_safe
 
 LOOK_AHEAD_HOURS = 24
 POOR_OUTPUT, GOOD_OUTPUT = 0.5, 1.25  # times the renewables' forecast
@@ -26,6 +27,7 @@ LULL_HOURS = 3  # in poor weather, the renewables first give nothing for so long
 POOR_DEMAND = 1.1  # times the later demand
 LOSS_MARGIN = 0.01  # of the load: its losses depend on which units serve it
 SLIGHT = 0.9 * (1 - ENOUGH)  # of the load: a shortfall that it survives
+LAST_STEPS = 2  # a set with the fuel for fewer steps at its rating is about to run dry
 HALVINGS = 10
 
 
@@ -35,6 +37,22 @@ class CriticalOnly(Rule):
     def __init__(self, plant: Plant) -> None:
         super().__init__(plant, lambda seen: CriticalService(plant, seen), quick_first=True)
 
+    def _relieved(self, observation: Observation) -> Command:
+        """Where the relief would end the survival, try the filter, which moves the units first."""
+        feeder, command = self._plant.feeder, super()._relieved(observation)
+        level = observation.demand
+        if level is None:
+            level = np.broadcast_to(feeder.loads.levels[observation.step], command.pickup.shape)
+        was_on = critical_served(feeder, observation.state.pickup, level) | (observation.step == 0)
+        rows = np.flatnonzero(was_on & ~critical_served(feeder, command.pickup, level))
+        if len(rows):
+            seen = observation.rows(rows)
+            filtered = make_safe(self._plant, seen, self._quick(seen))
+            saved = filtered.safe & critical_served(feeder, filtered.applied.pickup, level[rows])
+            for whole, part in zip(command, filtered.command, strict=True):
+                whole[rows[saved]] = part[saved]
+        return command
+
 
 class CriticalService(Service):
     """The critical loads at one step, and the turbines' output for them."""
@@ -43,7 +61,7 @@ class CriticalService(Service):
         super().__init__(plant, observation, critical_first=True)
         feeder, seen = plant.feeder, observation
         loads, mt = feeder.loads, feeder.turbines
-        self._steps_ahead, day = feeder.steps_ahead(seen.step), feeder.rules.steps_before(24)
+        self._steps_ahead = feeder.steps_ahead(seen.step)
         steps = min(feeder.rules.steps_before(LOOK_AHEAD_HOURS), self._steps_ahead)
         self._wanted = 1.0 * (feeder.critical_loads & loads.consumes)
         self._fleet = Fleet(plant, seen, rations=False)
@@ -70,7 +88,7 @@ class CriticalService(Service):
         emptying_steps = pool.capacity / np.maximum(pool.discharge_kw, 1e-9)
         failures = feeder.outage.failures
         can_fail = any(failures[name].mttf_hours for name in failures.keys() & set(mt.names))
-        self._wary = can_fail & (fuel >= burn_kw * (day + emptying_steps))
+        self._wary = can_fail & (fuel >= burn_kw * (steps + emptying_steps))
 
     def plan(self, cap: Array, loss_part: Array, stale: Mask) -> tuple[Array, Array, Supply]:
         """See `Service`."""
@@ -98,6 +116,7 @@ class CriticalService(Service):
         loaded_kw = WELL_LOADED * np.minimum(mt.p_max_kw, (load_kw[:, 0] + pool.charge_kw)[:, None])
         loaded_kw = np.where(self._was_on | self._wary[:, None], loaded_kw, np.inf)
         worthwhile_kw = np.maximum(np.where(self._ample[:, None], 0, loaded_kw), mt.p_min_kw)
+        least_kw = least_kw + self._handover_kw(net_kw)
         supply = fleet.supply(net_kw, np.stack([least_kw, even_kw, useful_kw]), worthwhile_kw)
 
         # Where the turbines all but carry the load, the rest is not worth the batteries' charge.
@@ -106,6 +125,16 @@ class CriticalService(Service):
         storage = spared, feeder.units.storage
         supply.high_kw[storage] = np.minimum(supply.high_kw, supply.low_kw.clip(0))[storage]
         return planned, self._wanted * np.ones_like(cap), supply
+
+    def _handover_kw(self, net_kw: Array) -> Array:
+        """Return the output of sets about to run dry, if the others cannot take over at once."""
+        mt, units, every = self._feeder.turbines, self._feeder.units, self._fleet.every
+        ending = every.reserve_kw[:, units.turbines] < LAST_STEPS * (mt.p_max_kw + mt.idle_kw)
+        high_kw = every.high_kw[:, units.turbines]
+        others_kw = (high_kw * ~ending).sum(axis=1)
+        stored_kw = np.minimum(self._pool.stored / LAST_STEPS, self._pool.discharge_kw)
+        too_slow = (others_kw > 0) & (others_kw + stored_kw < POOR_DEMAND * net_kw)
+        return np.asarray(too_slow * (high_kw * ending).sum(axis=1))
 
     def _charging_kw(self, gain: Array) -> Array:
         """Return the power that moves the charge by `gain`, with time to ramp down after it."""
