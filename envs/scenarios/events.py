@@ -1,5 +1,8 @@
 """What an outage brings beside its weather: the state at its start, deliveries and failures."""
 
+import itertools
+import math
+
 import numpy as np
 
 from envs.arrays import Array, Indices, Mask
@@ -49,7 +52,20 @@ def draw_working(feeder: Feeder, count: int, rng: np.random.Generator) -> Mask:
         each_step = min(rules.step_hours / (failure.mttf_hours or np.inf), 1)
         lasting = (1 - each_step) ** np.arange(1, rules.steps + 1)
         chance[:, names.index(unit)] = failure.availability * lasting
-    return np.asarray(rng.random((count, 1, len(names))) < chance)
+    luck, failing = np.zeros((count, len(names))), np.flatnonzero(chance[-1] < 1)
+    luck[:, failing] = _spread_evenly(count, len(failing), rng)
+    return np.asarray(luck[:, None] < chance)
+
+
+def _spread_evenly(count: int, width: int, rng: np.random.Generator) -> Array:
+    """Return rows that are each uniform in the unit cube, and that together fill it evenly.
+
+    Rare failures then have nearly their true share of any batch. The rows step on from a random
+    point by the square roots of the first primes.
+    """
+    primes = (n for n in itertools.count(2) if all(n % d for d in range(2, math.isqrt(n) + 1)))
+    strides = np.sqrt(list(itertools.islice(primes, width)))
+    return (rng.random(width) + np.arange(count)[:, None] * strides) % 1
 
 
 def draw_deliveries(feeder: Feeder, count: int, rng: np.random.Generator) -> Array | None:

@@ -61,7 +61,7 @@ def test_it_has_reopts_survival_on_a_flat_load(duration, hospital_kw):
 def test_drawn_failures_give_reopts_survival_too():
     plant, source = reopt_flat(None)
     survived = play_survival(plant, critical_only(plant), source.draw("test", 2000, 0))
-    assert (survived == 24).mean() == pytest.approx(0.721394, abs=1.96 * np.sqrt(0.2 / 2000))
+    assert (survived == 24).mean() == pytest.approx(0.721394, abs=0.003)
 
 
 def reopt_hospital(duration, starts, seed=0):
