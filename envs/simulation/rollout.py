@@ -82,11 +82,13 @@ def black_start(feeder: Feeder, scenarios: Scenarios) -> Observation:
     return observe(feeder, scenarios, 0, start_state(feeder, scenarios))
 
 
-def rollout(plant: Plant, controller: Controller, scenarios: Scenarios) -> Trajectory:
-    """Run every scenario from the black start to the end of the horizon."""
+def rollout(
+    plant: Plant, controller: Controller, scenarios: Scenarios, steps: int | None = None
+) -> Trajectory:
+    """Run every scenario from the black start, for `steps` or else to the last one."""
     states, decisions, responses, seconds = [], [], [], []
     observation: Observation | None = black_start(plant.feeder, scenarios)
-    while observation is not None:
+    while observation is not None and observation.step != steps:
         states.append(observation.state)
         started = time.perf_counter()
         decisions.append(controller(observation))

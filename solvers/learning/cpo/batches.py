@@ -24,6 +24,7 @@ class Batch(NamedTuple):
     differentiated: Mask  # which rows have a gradient
     inputs: list[Array]  # by layer, (steps, episodes, inputs)
     by_outputs: list[Array]  # (1 + differentiated rows, steps, episodes, outputs)
+    edge: Played | None = None  # the survival target's episodes, whose row is the last
 
 
 def play_batch(training: Training, whole: Shard) -> Batch:

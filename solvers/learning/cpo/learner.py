@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from solvers.learning.cpo.batches import Batch, play_batch
 from solvers.learning.cpo.constraints import family_names
 from solvers.learning.cpo.pathwise import Shard
 from solvers.learning.cpo.settings import CpoSettings
+from solvers.learning.cpo.survival_row import SurvivalRow, pool_size
 from solvers.learning.imitation import starting_weights
 from solvers.learning.learner import Training
 from solvers.learning.network import Weights
@@ -28,6 +30,8 @@ from solvers.policies.policy import Policy
 GROWTH = 1.4
 SHORTEST_REACH = 0.01
 SPREAD_MEMORY = 10  # updates
+POOL_BATCH = 2**31 + 2  # of training scenarios, clear of those that updates and the start draw
+EDGE_PERIOD = 5  # updates, after which the survival target's edge is found anew
 STEEPEST_EPISODE = 4  # times the median episode's gradient
 
 
@@ -45,6 +49,14 @@ class CpoLearner:
         self.update = 0
         self.reach = 1.0  # the part of a step that the line search tries first
 
+    @cached_property
+    def survival(self) -> SurvivalRow | None:
+        """The survival target's row, if the feeder has one."""
+        if not self.training.plant.feeder.target_steps:
+            return None
+        pool = self._draw(pool_size(self.training.plant), POOL_BATCH)
+        return SurvivalRow(self.training, pool, self.settings.margin)
+
     @property
     def weights(self) -> Weights:
         """The layers. The start is fitted on first use, so a restored learner never pays for it."""
@@ -61,7 +73,10 @@ class CpoLearner:
 
     def iterate(self) -> dict[str, float]:
         """Sample, linearise, solve the QCLP, and search along its step."""
-        settings, episodes = self.settings, self.episodes()
+        settings, episodes, metrics = self.settings, self.episodes(), {}
+        if self.survival and self.update % EDGE_PERIOD == 0:
+            arrays = [layer.numpy(force=True).astype(float) for layer in self.weights]
+            metrics["train/survival"] = self.survival.find_edge(arrays)
         batch = self.play(self.weights, *episodes, differentiate=True)
         inputs, gradients = self.gradients(batch)
         self.momentum = self.momentum or [torch.zeros_like(layer) for layer in self.weights]
@@ -78,9 +93,10 @@ class CpoLearner:
         length, kl = self._line_search(episodes, batch, inputs[0], direction)
         self.update += 1
 
-        names, active = family_names(self.training.plant), np.zeros(len(batch.rows))
+        names = family_names(self.training.plant) + ["survival"] * bool(batch.edge)
+        active = np.zeros(len(batch.rows))
         active[batch.differentiated] = step.multipliers > 0
-        return {
+        return metrics | {
             "train/score": batch.score,
             "train/violations": batch.violations,
             "update/kl": kl,
@@ -93,14 +109,19 @@ class CpoLearner:
     def episodes(self) -> tuple[Scenarios, Array]:
         """Draw this update's scenarios, and the noise on their actions."""
         settings, seed, feeder = self.settings, self.training.seed, self.training.plant.feeder
-        scenarios = self.training.source.draw("train", settings.episodes, seed, self.update)
+        scenarios = self._draw(settings.episodes, self.update)
         shape = (feeder.rules.steps, settings.episodes, self.decoder.size)
-        if isinstance(self.training.source.weather, MeasuredWeather):
-            rng = np.random.default_rng([self.update, 7, seed])
-            scenarios = with_larger_errors(scenarios, feeder.renewables.p_max_kw, rng)
         normal = np.random.default_rng([seed, self.update]).standard_normal(shape, np.float32)
         noise = self.noise * self._tensor(normal) @ self.widths.matrix
         return scenarios, noise.numpy(force=True)
+
+    def _draw(self, count: int, batch: int) -> Scenarios:
+        source, seed = self.training.source, self.training.seed
+        scenarios = source.draw("train", count, seed, batch)
+        if not isinstance(source.weather, MeasuredWeather):
+            return scenarios
+        rng = np.random.default_rng([batch, 7, seed])
+        return with_larger_errors(scenarios, source.feeder.renewables.p_max_kw, rng)
 
     def play(
         self, weights: Weights, scenarios: Scenarios, noise: Array, differentiate: bool = False
@@ -108,7 +129,13 @@ class CpoLearner:
         """Run a Gaussian policy on the plant."""
         arrays, settings = [layer.numpy(force=True) for layer in weights], self.settings
         whole = Shard(arrays, scenarios, noise, settings.gamma, settings.margin, differentiate)
-        return play_batch(self.training, whole)
+        batch = play_batch(self.training, whole)
+        if self.survival is None or (edge := self.survival.play(whole)) is None:
+            return batch
+        differentiated = np.append(batch.differentiated, edge.differentiated)
+        return batch._replace(
+            rows=np.append(batch.rows, edge.rows), differentiated=differentiated, edge=edge
+        )
 
     def gradients(self, batch: Batch) -> tuple[list[Tensor], list[Tensor]]:
         """Return each layer's inputs and its gradients, the reward's first; update the spread."""
@@ -120,7 +147,13 @@ class CpoLearner:
                 layer[0] *= scale[:, None]
         by_action = by_outputs[-1][0]
         self.spread.lerp_(by_action.T @ by_action, 1 / min(self.update + 1, SPREAD_MEMORY))
-        return inputs, list(map(network.weight_gradient, by_outputs, inputs))
+        gradients = list(map(network.weight_gradient, by_outputs, inputs))
+        if batch.edge and batch.edge.inputs:
+            for n, layer in enumerate(zip(batch.edge.by_outputs, batch.edge.inputs, strict=True)):
+                by_output, seen = map(self._tensor, layer)
+                own = network.weight_gradient(by_output.flatten(1, 2), seen.flatten(0, 1))
+                gradients[n] = torch.cat([gradients[n], own])
+        return inputs, gradients
 
     def _line_search(
         self, episodes: tuple[Scenarios, Array], batch: Batch, features: Tensor, direction: Weights
@@ -163,7 +196,9 @@ class CpoLearner:
         """See `Learner`."""
         groups = {"weights": self.weights, "momentum": self.momentum, **self.fisher._asdict()}
         groups["gaussian"] = [self.spread, *self.widths]
-        return {"update": np.array([self.update]), "reach": np.array([self.reach])} | {
+        counts = {"update": np.array([self.update]), "reach": np.array([self.reach])}
+        counts |= {"edge": self.survival.edge} if self.survival else {}
+        return counts | {
             f"{name}.{number}": tensor.numpy(force=True).copy()
             for name, group in groups.items()
             for number, tensor in enumerate(group)
@@ -179,6 +214,8 @@ class CpoLearner:
         self.update, self.reach = int(state["update"][0]), float(state["reach"][0])
         self._weights, self.momentum = group("weights"), group("momentum")
         self.fisher = fisher.Fisher(group("inputs"), group("outputs"))
+        if self.survival:
+            self.survival.edge = state["edge"]
         self.spread, *widths = group("gaussian")
         self.widths = fisher.Widths(*widths)
 

@@ -31,6 +31,7 @@ from envs.simulation.signals import (
 )
 from solvers.learning import network
 from solvers.learning.cpo import constraints
+from solvers.learning.cpo.shortfall import shortfall
 from solvers.learning.recorded import recorded, traced
 from solvers.policies.decoder import Decoded, decoder_for
 from solvers.policies.policy import forward
@@ -84,6 +85,11 @@ def play(plant: Plant, shard: Shard) -> Played:
     return _simulator(plant, shard.gamma, shard.margin).play(shard)
 
 
+def play_edge(plant: Plant, shard: Shard) -> Played:
+    """Play the survival target's steps. The one row is the episodes' mean `shortfall`."""
+    return _simulator(plant, shard.gamma, shard.margin).play_edge(shard)
+
+
 class Simulator:
     """Runs a Gaussian policy on the plant, and differentiates through the whole episode."""
 
@@ -107,8 +113,7 @@ class Simulator:
     def play(self, shard: Shard) -> Played:
         """Roll out, and differentiate if the shard asks for it."""
         record = self._roll_out(shard)
-        path, feeder = record.trajectory, self.plant.feeder
-        levels = self.decoder.features.read.layout.unpack(np.stack(record.readings)).demand.level
+        path, levels = record.trajectory, self._levels(record)
         families = constraints.families(self.plant, path, levels, self.decoder.margin)
         scores = path.outcomes.score.sum(axis=1)
         totals = np.array([self._discount @ scores, scores.sum(), path.outcomes.violations.sum()])
@@ -116,19 +121,48 @@ class Simulator:
         chosen = np.array([shard.differentiate and family.needs_gradient for family in families])
         if not shard.differentiate:
             return Played(totals, rows, chosen, [], [])
+        running = self._running(shard, path)
+        slopes = [
+            constraints.row_slopes(self.plant, running, levels, path, families[number])
+            for number in np.flatnonzero(chosen)
+        ]
+        return Played(totals, rows, chosen, *self._gradients(shard, record, slopes, True))
 
-        running = running_units(feeder, shard.scenarios.online.swapaxes(0, 1), path.applied.p_kw)
-        running = running.reshape(-1, len(feeder.units))
+    def play_edge(self, shard: Shard) -> Played:
+        """See the function of this name. `by_outputs` has no gradient of the reward."""
+        record = self._roll_out(shard)
+        days, slopes = shortfall(self.plant.feeder, shard.scenarios, record.trajectory)
+        rows = np.array([days.mean() + constraints.SURVIVAL_MARGIN])
+        chosen = shard.differentiate & (rows > -constraints.FAR)
+        if not chosen.any():
+            return Played(np.zeros(3), rows, chosen, [], [])
+        mean_slopes = np.concatenate(slopes, axis=2) / len(days)
+        return Played(
+            np.zeros(3), rows, chosen, *self._gradients(shard, record, [mean_slopes], False)
+        )
+
+    def _gradients(
+        self, shard: Shard, record: _Record, slopes: list[Array], of_reward: bool
+    ) -> tuple[list[Array], list[Array]]:
+        """Return `Played.inputs` and `by_outputs`, given each row's slopes by the set-points."""
+        running, levels = self._running(shard, record.trajectory), self._levels(record)
         reward, set_points, layers = self._replay(shard, record, running, levels)
-        goals = [reward]
-        for number in np.flatnonzero(chosen):
-            slopes = constraints.row_slopes(self.plant, running, levels, path, families[number])
-            goals.append((torch.stack(set_points) * torch.from_numpy(slopes)).sum())
+        goals = [reward] * of_reward
+        goals += [(torch.stack(set_points) * torch.from_numpy(each)).sum() for each in slopes]
         outputs, depth = [output for _, step in layers for output in step], len(shard.weights)
         by_goal = [torch.autograd.grad(goal, outputs, retain_graph=True) for goal in goals]
         inputs = [torch.stack([step[n] for step, _ in layers]) for n in range(depth)]
         by_outputs = [np.stack([torch.stack(g[n::depth]) for g in by_goal]) for n in range(depth)]
-        return Played(totals, rows, chosen, [each.numpy(force=True) for each in inputs], by_outputs)
+        return [each.numpy(force=True) for each in inputs], by_outputs
+
+    def _levels(self, record: _Record) -> Array:
+        return self.decoder.features.read.layout.unpack(np.stack(record.readings)).demand.level
+
+    def _running(self, shard: Shard, path: Trajectory) -> Mask:
+        """Return the units that ran, (steps × scenarios, units)."""
+        online = shard.scenarios.online[:, : len(shard.noise)].swapaxes(0, 1)
+        running = running_units(self.plant.feeder, online, path.applied.p_kw)
+        return running.reshape(-1, running.shape[2])
 
     def _roll_out(self, shard: Shard) -> _Record:
         decoder, layers = self.decoder, network.as_layers(shard.weights)
@@ -144,7 +178,8 @@ class Simulator:
             )
             return decoded[-1].decision
 
-        return _Record(rollout(self.plant, explore, shard.scenarios), readings, features, decoded)
+        path = rollout(self.plant, explore, shard.scenarios, len(shard.noise))
+        return _Record(path, readings, features, decoded)
 
     def _replay(
         self, shard: Shard, record: _Record, running: Mask, levels: Array
@@ -176,11 +211,8 @@ class Simulator:
             after: Any = self._after.unpack(traced(self._transition, torch.cat(before, 1), 0))
             state = after.state
             scores.append(after.score.sum())
-        return (
-            torch.from_numpy(self._discount * self._weights) @ torch.stack(scores),
-            set_points,
-            layers,
-        )
+        worth = torch.from_numpy((self._discount * self._weights)[: len(scores)])
+        return worth @ torch.stack(scores), set_points, layers
 
     def _step(self, inputs: Array, _: Array) -> Array:
         """Map a packed `_Before` to a packed `_After`."""
