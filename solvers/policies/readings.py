@@ -67,7 +67,7 @@ class Reader:
         if len(self._sets):
             can_run, must_run = (f.take(self._sets, 1) for f in switching(feeder, observation))
         now, demand = (available_kw, forecast_kw[:, 0], online), self._demand(observation, last)
-        reserves = self.reserves(observation, last) if self.reserves.claims else (none,) * 3
+        reserves = self.reserves(observation, last) if self.reserves.claims else (none,) * 4
         fields = state, *now, *ahead, demand, can_run, must_run, reserves
         return self.layout.pack(Readings._make(fields))
 

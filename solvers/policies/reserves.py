@@ -33,6 +33,7 @@ class ReserveReadings(NamedTuple):
     charge: Array  # it may be in the batteries or in the tanks
     fuel: Array  # it must be in the tanks, since the batteries cannot hold it for so long
     delivered: Array  # the fuel that is expected within each span, (scenarios, spans)
+    per_step: Array  # by claim: one over the mean of the steps that it covers
 
 
 def keeps_reserves(feeder: Feeder) -> bool:
@@ -49,13 +50,17 @@ class ReserveReader:
         self.claims = (len(members) + bool(feeder.target_steps)) * keeps_reserves(feeder)
         width = self.claims * tiers.SPANS * VIEWS
         delivered = tiers.SPANS * keeps_reserves(feeder)
-        self.layout = Layout(ReserveReadings, charge=width, fuel=width, delivered=delivered)
+        self.layout = Layout(
+            ReserveReadings, charge=width, fuel=width, delivered=delivered, per_step=self.claims
+        )
         if not self.claims:
             return
         self._peak_kw = np.ascontiguousarray((LOSSES * members * feeder.loads.peak[0]).T)
         price = mt.cost_per_kwh.min() if len(mt) else 0.0
         worth = np.maximum(tier_priority - price, 0.1 * tier_priority + 1e-9)
         self._ends = [_claim_steps(feeder, worth, row) for row in range(tiers.table_rows(feeder))]
+        mean_kw = members @ feeder.loads.consumed_kw.mean(axis=0) + 1e-9
+        self._per_step = [(ends > 0) @ mean_kw / (ends @ mean_kw + 1e-300) for ends in self._ends]
         self._kw_per_fuel = mt.reserve_kw(np.ones(len(mt)), feeder.rules.step_hours) * (
             TYPICAL_LOAD * mt.p_max_kw / (TYPICAL_LOAD * mt.p_max_kw + mt.idle_kw)
         )
@@ -71,7 +76,8 @@ class ReserveReader:
             self._feeder,
             observation,
         )
-        count, ends = len(online), self._ends[min(step, len(self._ends) - 1)]
+        count, row = len(online), min(step, len(self._ends) - 1)
+        ends, per_step = self._ends[row], self._per_step[row][None].repeat(count, 0)
         if levels is None:
             levels = feeder.loads.levels[None, step:]
         steps = max(ends.max(), last[-1] + 1)
@@ -86,7 +92,7 @@ class ReserveReader:
             *self._always_on,
         )  # fmt: skip
         within = np.broadcast_to(delivered_kw.cumsum(axis=1)[:, last], (count, len(last)))
-        return ReserveReadings(charge.reshape(count, -1), fuel.reshape(count, -1), within)
+        return ReserveReadings(charge.reshape(count, -1), fuel.reshape(count, -1), within, per_step)
 
 
 def view_weights(trust: Array) -> Array:
@@ -109,10 +115,9 @@ def _claim_steps(feeder: Feeder, worth: Array, step: int) -> Indices:
     )
     ratio = worth[:, None] / worth
     steps = np.full(ratio.shape, ahead)
-    if duration is not None:  # from the middle of the time for which the tier is picked up
-        middle = (tiers.holding_steps(feeder, step) - 1) / 2
-        later = duration.hours_until(np.minimum(ratio, 1), (step + middle) * hours) / hours
-        steps = np.minimum(np.ceil(middle + later), ahead)
+    if duration is not None:
+        later = duration.hours_until(np.minimum(ratio, 1), step * hours) / hours
+        steps = np.minimum(np.ceil(later), ahead)
     steps = steps * (ratio < 1)
     if feeder.target_steps:
         steps = np.vstack([steps, max(feeder.target_steps - step, 0) * np.eye(1, len(worth))])

@@ -113,6 +113,10 @@ class Supply:
             stored = np.minimum(stored, np.maximum(free, fuel.least_kw[:, None] * steps))
         return self._worthwhile @ stored + seen.available_kw.sum(axis=1)[:, None, None]
 
+    def held_kw(self, seen: Readings, stores: Stores) -> Array:
+        """Return the stores' energy and this step's renewable output, (scenarios, 1)."""
+        return (stores.reserve_kw.sum(axis=1) + seen.available_kw.sum(axis=1))[:, None]
+
     def claimed_kw(self, seen: Readings, stores: Stores, trust: Array, scale: Array) -> Array:
         """Return what each claim keeps in the stores after each span, (scenarios, claims, spans).
 
@@ -145,10 +149,8 @@ class Supply:
         Renewable output that the storage has no room for is always free. A span that is
         `Calendar.beyond` the time for which a pickup must last sets no limit.
         """
-        held_kw = stores.reserve_kw.sum(axis=1) + seen.available_kw.sum(axis=1)
-        free_kw = np.minimum(
-            self.certain_kw(seen, stores, ahead), held_kw[:, None, None] - claimed_kw
-        )
+        held_kw = self.held_kw(seen, stores)
+        free_kw = np.minimum(self.certain_kw(seen, stores, ahead), held_kw[:, None] - claimed_kw)
         free_kw = free_kw + np.clip(trust, 0, 1)[..., None] * seen.reserves.delivered[:, None]
         free_kw = np.maximum(free_kw, self.unstored_kw(seen, ahead))
         return free_kw + NEVER * ahead.beyond * (ahead.above + ahead.own)

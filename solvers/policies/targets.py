@@ -1,7 +1,6 @@
 """From an action to targets: where each set-point would lie if neither balance nor network bound.
 
-docs/decoder.md has the equations. Policies store weights for the action's layout and scales, so a
-change to either needs a new policy format version.
+docs/decoder.md has the equations.
 """
 
 from typing import NamedTuple
@@ -14,49 +13,21 @@ from envs.simulation.layout import Layout
 from envs.simulation.signals import Command, command_layout
 from envs.simulation.window import reserves_kw, sharing
 from solvers.policies import tiers
+from solvers.policies.action import Action, action_scales
 from solvers.policies.commitment import Commitment, LineUp, Need
 from solvers.policies.features import Features
+from solvers.policies.levels import TRUST, tier_levels
 from solvers.policies.readings import Readings
-from solvers.policies.reserves import keeps_reserves
 from solvers.policies.supply import Stores
 
 EDGE = 0.03  # the width of a range's soft ends, as a part of it
 FLOOR_EDGE = 0.015  # the width of the soft corner at a load's floor, in pickup
 FREE = 10.0  # the logit of renewables and embedded generation: they give all that they can
-TRUST, HOLD_TRUST = 0.8, 0.6  # the parts of the forecast that the zero action counts on
-HOLD_BAND = 0.3  # a tier is shed only once it is served this much more than will last
-NEAR_HOURS = 3  # the trust in the next hours has fallen to half after these
 HEADROOM = 0.05  # of the target load: the sets that run leave room for this, and so for the losses
 PATIENCE = 0.5  # with less than this part of the horizon left, less load is put off until later
 CHARGING = 0.7  # the part of the storage's rating at which a set that can stop charges it
-# The zero action's trust in the forecast and the deliveries: for the reserves of higher tiers,
-# and for that of the survival target.
-RESERVE_TRUST, GUARD_TRUST = 0.7, 0.3
-GUARDED = 3.0  # adds to both levels of the critical loads, until the target's hours have passed
 LATER_OUTPUT = 0.7  # the part of their ratings and ramps that plain turbines count on later
 STOPPING = -14.0  # the logit that takes a set down to where it can stop
-
-
-class Action(NamedTuple):
-    """The parts of an action. Each adds to what the zero action does."""
-
-    trust: Array  # in the whole forecast, and in its next hours
-    tier_trust: Array  # by tier: more trust, for the level to which loads are picked up
-    hold_trust: Array  # by tier: more trust, for the level to which they are shed
-    pick_up: Array  # by tier: raises `tiers.lasting` and `tiers.carried`
-    spill: Array  # by tier: raises `tiers.spilling`
-    hold: Array  # by tier: raises `tiers.holding`
-    shift: Array  # by tier: raises the logits of both levels
-    preference: Array  # by load: likewise
-    power: Array  # by unit: raises its P in its range
-    reactive: Array  # by unit: raises its Q
-    start_bias: Array  # by set that starts and stops: lowers the cost of running it
-    headroom: Array  # one entry if there is such a set: raises `HEADROOM`
-    # The rest is empty unless the feeder `keeps_reserves`.
-    reserve_trust: Array  # by tier: raises `RESERVE_TRUST`
-    reserve: Array  # by tier: raises the reserve that it leaves, by the factor 1 + tanh
-    caution: Array  # one entry if there is a survival target: lowers `GUARD_TRUST`
-    backup: Array  # one entry: the part of the batteries' capacity that the turbines keep charged
 
 
 class Targets(NamedTuple):
@@ -94,7 +65,7 @@ class TargetRule:
         self._features, self._supply = features, features.supply
         self._commitment = Commitment(feeder, features.supply.set_fuel)
         self.sets, self.set_points = len(self._commitment.sets), command_layout(feeder)
-        scales = self._scales()
+        scales = action_scales(feeder, len(features.tiers))
         self.actions = Layout(Action, **{name: len(s) for name, s in scales._asdict().items()})
         self._scale = self.actions.pack(scales)
         self.inputs = Layout(Inputs, readings=features.read.layout.width, action=self.actions.width)
@@ -103,31 +74,6 @@ class TargetRule:
             Targets, running=self.sets, low=each, span=each, logit=each, kept=len(feeder.loads)
         )
         self.tape = Tape(self._targets, self.inputs.width, features.calendar)
-
-    def _scales(self) -> Action:
-        """Return what an entry of 1 in the action is worth."""
-        units, count = self._feeder.units, len(self._features.tiers)
-        mean_kw = self._feeder.loads.consumed_kw.mean(axis=0)
-        keeps = keeps_reserves(self._feeder)
-        return Action(
-            trust=np.full(2, 1.0),
-            tier_trust=np.full(count, 1.0),
-            hold_trust=np.full(count, 1.5),
-            pick_up=np.full(count, 0.3),
-            spill=np.full(count, 0.6),
-            hold=np.full(count, 0.6),
-            shift=np.full(count, 3.0),
-            # A load's gradient grows with its demand. This scale lets all learn at a like pace.
-            preference=2.0 * np.sqrt(mean_kw.sum() / (mean_kw + 0.2 * mean_kw.mean())),
-            power=np.where(np.array(units.kinds) == "res", 4.0, 0.5),
-            reactive=np.full(len(units), 3.0),
-            start_bias=np.full(self.sets, 0.3),
-            headroom=np.full(min(self.sets, 1), 0.3),
-            reserve_trust=np.full(count * keeps, 0.7),
-            reserve=np.full(count * keeps, 0.5),
-            caution=np.full(min(self._feeder.target_steps, 1), 0.5),
-            backup=np.full(int(keeps), 0.5),
-        )
 
     def _targets(self, inputs: Array, *calendar: Array) -> Array:
         features, feeder, given = self._features, self._feeder, self.inputs.unpack(inputs)
@@ -186,58 +132,14 @@ class TargetRule:
         self, seen: Readings, stores: Stores, ahead: tiers.Spans, action: Action
     ) -> tuple[Array, Array, Array]:
         """Return the logits of each load's two levels, and the part of each tier that lasts."""
-        features, supply, loads = self._features, self._supply, self._feeder.loads
-        near = 1 / (1 + (ahead.steps - 1) * (self._feeder.rules.step_hours / NEAR_HOURS))
-        trust = (action.trust[:, :1] + action.trust[:, 1:] * near)[:, None]
-        to_pick = TRUST + trust + action.tier_trust[:, :, None]
-        to_hold = HOLD_TRUST + trust + action.hold_trust[:, :, None]
-        certain, later = (
-            self._certain_kw(seen, stores, ahead, action),
-            supply.expected_kw(seen, ahead),
-        )
-        energy = certain + to_pick * later
-        unstored = supply.unstored_kw(seen, ahead) + to_pick * later
-        firm_kw = supply.firm_kw(seen, stores, ahead)[:, None]
-        spare = tiers.spare(ahead, certain + to_hold * later - supply.leftover_kw(seen, ahead))
-
-        # With an open end, a pickup may fall by the leeway all the while.
-        falling = self._feeder.open_ended * ahead.own * ahead.leeway / 2
-        lasting = tiers.lasting(ahead, energy + falling) + action.pick_up
-        spilling = tiers.spilling(ahead, energy, unstored) + action.spill
-        carried = tiers.carried(ahead, firm_kw + to_pick * seen.peak_kw[:, None]) + action.pick_up
-        level = np.minimum(np.maximum(lasting, spilling), np.minimum(carried, spare))
-        holding = tiers.holding(ahead, energy, unstored, seen.available_kw.sum(axis=1)[:, None])
-        hold = np.minimum(holding + HOLD_BAND + action.hold, spare)
-        if self._feeder.target_steps:
-            guarded = GUARDED * ahead.guarded * np.eye(1, len(features.tiers))
-            level, hold = level + guarded, hold + guarded
-
+        features, loads = self._features, self._feeder.loads
+        level, hold, lasting = tier_levels(features, seen, stores, ahead, action)
         # Within a tier of several priorities, the higher ones come first.
         typical = np.maximum(features.tier_priority @ features.tiers, 1e-300)
         order = 8 * np.log(np.clip(loads.priority / typical, 0.5, 2)) * (loads.priority > 0)
         own = action.preference + np.where(loads.consumes, order, FREE)
         by_tier = _soft_logit(level) + action.shift, _soft_logit(hold) + action.shift
         return by_tier[0] @ features.tiers + own, by_tier[1] @ features.tiers + own, lasting
-
-    def _certain_kw(
-        self, seen: Readings, stores: Stores, ahead: tiers.Spans, action: Action
-    ) -> Array:
-        """Return the energy that each tier may count on beside the forecast, in each span."""
-        supply, count = self._supply, len(self._features.tiers)
-        if not keeps_reserves(self._feeder):
-            return supply.certain_kw(seen, stores, ahead)
-        trust = np.concatenate(
-            [RESERVE_TRUST + action.reserve_trust, GUARD_TRUST - action.caution], 1
-        )
-        scale = np.concatenate([1 + np.tanh(action.reserve), 1 + 0 * action.caution], 1)
-        claimed = supply.claimed_kw(seen, stores, trust, scale)
-        free = supply.free_kw(seen, stores, ahead, claimed[:, :count], trust[:, :count])
-        if not self._feeder.target_steps:
-            return free
-        guarded = supply.free_kw(seen, stores, ahead, claimed[:, count:], trust[:, count:])
-        return np.where(
-            ahead.guarded * (np.arange(count) > 0)[:, None], np.minimum(free, guarded), free
-        )
 
     def _batteries_first(
         self, stores: Stores, ahead: tiers.Spans, need: Need, net_kw: Array

@@ -16,6 +16,7 @@ from envs.grid.feeder import Feeder
 MAX_TIERS = 6
 SPANS = 12  # from now, over which energy is set against demand
 WINDOW_STEPS = 48  # that the spans cover with an open end, or a day's if those are more
+TAIL = 0.5  # of `holding_steps`
 ERROR_HOURS = 6  # in which a forecast's error fades
 NEVER = 1e3  # added to a part of a tier, it takes a span out of a minimum and leaves it finite
 
@@ -90,6 +91,7 @@ class Calendar(NamedTuple):
     leeway: Array  # how far a pickup may fall within the span
     lingering: Array  # for how many steps' worth the forecast's present error lasts in it
     beyond: Array  # 1 if it is longer than `holding_steps`, so that no pickup need last through it
+    tail: Array  # one entry: for how many steps past its time a tier may go on ramping down
     guarded: Array  # one entry: 1 until the survival target's hours have passed
 
 
@@ -101,6 +103,7 @@ class Spans(NamedTuple):
     leeway: Array
     lingering: Array
     beyond: Array
+    tail: Array
     guarded: Array
     above: Array  # the demand of the higher tiers, (scenarios, tiers, spans)
     own: Array
@@ -118,6 +121,7 @@ def calendar(feeder: Feeder, step: int) -> Calendar:
         leeway=rules.leeway * last.astype(float),
         lingering=fade * (1 - fade**last) / (1 - fade),
         beyond=(last >= holding_steps(feeder, step)).astype(float),
+        tail=np.array([TAIL * (holding_steps(feeder, step) - 1)]),
         guarded=np.array([step < feeder.target_steps], float),
     )
 
@@ -129,6 +133,27 @@ def lasting(ahead: Spans, supply: Array) -> Array:
         supply: The energy that can be delivered within each span, (scenarios, tiers, spans).
     """
     return ((supply - ahead.above) / ahead.own).min(axis=2)
+
+
+def falling(ahead: Spans, claim_kw: Array) -> Array:
+    """Return what to add to the supply of a pickup that falls by the leeway throughout each span.
+
+    It uses less than its first level would. But the longer it stays on, the longer the higher
+    tiers must too, at `claim_kw` a step: (scenarios, tiers).
+    """
+    return (ahead.own * ahead.leeway - claim_kw[..., None] * (ahead.steps - 1)) / 2
+
+
+def tail(ahead: Spans, leeway: float, supply: Array, left_kw: Array, claim_kw: Array) -> Array:
+    """Return the part of each tier that is better ramped down on the reserves than shed.
+
+    Args:
+        supply: As for `lasting`, with the reserves.
+        left_kw: The energy beyond the reserves, (scenarios, tiers). `claim_kw` is as for `falling`.
+    """
+    overdue = np.minimum(left_kw - ahead.above[..., 0], 0) / (claim_kw + ahead.own[..., 0])
+    affordable = ((supply - ahead.above) / ahead.own + ahead.leeway / 2).min(axis=2)
+    return np.minimum(leeway * (ahead.tail + overdue), affordable)
 
 
 def spare(ahead: Spans, supply: Array) -> Array:

@@ -1,0 +1,88 @@
+"""Each tier's two levels: the part of it to pick up, and the part that may stay on.
+
+All of it is traced. docs/decoder.md has the equations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from envs.arrays import Array
+from solvers.policies import tiers
+from solvers.policies.action import Action
+from solvers.policies.features import Features
+from solvers.policies.readings import Readings
+from solvers.policies.reserves import keeps_reserves
+from solvers.policies.supply import Stores
+
+TRUST, HOLD_TRUST = 0.8, 0.6  # the parts of the forecast that the zero action counts on
+NEAR_HOURS = 3  # the trust in the next hours has fallen to half after these
+HOLD_BAND = 0.3  # with a known end, a tier is shed once it is served this much more than will last
+HOLD_STEPS = 5.0  # with an open end, `Action.hold` counts in so many steps of the tier's demand
+# The zero action's trust in the forecast and the deliveries: for the reserves of higher tiers,
+# and for that of the survival target.
+RESERVE_TRUST, GUARD_TRUST = 0.7, 0.3
+GUARDED = 3.0  # both levels of the critical loads, until the target's hours have passed
+
+
+class Levels(NamedTuple):
+    """Parts of each tier, (scenarios, tiers)."""
+
+    pick: Array
+    hold: Array
+    lasting: Array  # see `tiers.lasting`
+
+
+def tier_levels(
+    features: Features, seen: Readings, stores: Stores, ahead: tiers.Spans, action: Action
+) -> Levels:
+    """Return the levels that the supply and the action give."""
+    feeder, supply, count = features.feeder, features.supply, len(features.tiers)
+    near = 1 / (1 + (ahead.steps - 1) * (feeder.rules.step_hours / NEAR_HOURS))
+    trust = (action.trust[:, :1] + action.trust[:, 1:] * near)[:, None]
+    to_pick = TRUST + trust + action.tier_trust[:, :, None]
+    to_hold = HOLD_TRUST + trust + action.hold_trust[:, :, None]
+    later, leftover = supply.expected_kw(seen, ahead), supply.leftover_kw(seen, ahead)
+    free = supply.certain_kw(seen, stores, ahead)
+    if keeps_reserves(feeder):
+        trusts = [RESERVE_TRUST + action.reserve_trust, GUARD_TRUST - action.caution]
+        scales = [1 + np.tanh(action.reserve), 1 + 0 * action.caution]
+        far_trust = np.concatenate(trusts, axis=1)
+        claimed = supply.claimed_kw(seen, stores, far_trust, np.concatenate(scales, axis=1))
+        free = supply.free_kw(seen, stores, ahead, claimed[:, :count], far_trust[:, :count])
+
+    energy = free + to_pick * later
+    unstored = supply.unstored_kw(seen, ahead) + to_pick * later
+    spare = tiers.spare(ahead, free + to_hold * later - leftover)
+    if feeder.open_ended:
+        claim_kw = claimed[:, :count, 0] * seen.reserves.per_step[:, :count]
+        lasting = tiers.lasting(ahead, energy + tiers.falling(ahead, claim_kw)) + action.pick_up
+        unclaimed = supply.free_kw(seen, stores, ahead, 0 * energy, far_trust[:, :count])
+        left_kw = supply.held_kw(seen, stores) - claimed[:, :count, 0]
+        tail = tiers.tail(
+            ahead, feeder.rules.leeway, unclaimed + to_hold * later, left_kw, claim_kw
+        )
+        tail_steps = feeder.rules.leeway * ahead.tail * ahead.tail / 2
+        hold = np.maximum(spare - tail_steps + HOLD_STEPS * action.hold, tail + action.tail)
+    else:
+        lasting = tiers.lasting(ahead, energy) + action.pick_up
+        holding = tiers.holding(ahead, energy, unstored, seen.available_kw.sum(axis=1)[:, None])
+        hold = np.minimum(holding + HOLD_BAND + action.hold, spare)
+    spilling = tiers.spilling(ahead, energy, unstored) + action.spill
+    power_kw = supply.firm_kw(seen, stores, ahead)[:, None] + to_pick * seen.peak_kw[:, None]
+    carried = tiers.carried(ahead, power_kw) + action.pick_up
+    pick = np.minimum(np.maximum(lasting, spilling), np.minimum(carried, spare))
+    if not feeder.target_steps:
+        return Levels(pick, hold, lasting)
+
+    # Until the target's hours, the critical tier is served, and the others keep off its reserve.
+    guarded = supply.free_kw(seen, stores, ahead, claimed[:, count:], far_trust[:, count:])
+    most_held = tiers.spare(ahead, guarded + to_hold * later - leftover)
+    falling = tiers.falling(ahead, 0 * spare)
+    most = np.minimum(tiers.lasting(ahead, guarded + to_pick * later + falling), most_held)
+    critical = np.arange(count) == 0
+    pick, hold = (
+        np.where(ahead.guarded, np.where(critical, GUARDED, np.minimum(level, limit)), level)
+        for level, limit in ((pick, most), (hold, most_held))
+    )
+    return Levels(pick, hold, lasting)
