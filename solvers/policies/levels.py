@@ -62,8 +62,11 @@ def tier_levels(
         tail = tiers.tail(
             ahead, feeder.rules.leeway, unclaimed + to_hold * later, left_kw, claim_kw
         )
-        tail_steps = feeder.rules.leeway * ahead.tail * ahead.tail / 2
-        hold = np.maximum(spare - tail_steps + HOLD_STEPS * action.hold, tail + action.tail)
+        # A tier is shed once it has only the energy for its tail.
+        tail_steps = feeder.rules.leeway * ahead.tail * ahead.tail / 2 - HOLD_STEPS * action.hold
+        kept = claimed[:, :count] + (tail_steps * ahead.own[..., 0])[..., None]
+        held = supply.free_kw(seen, stores, ahead, kept, far_trust[:, :count])
+        hold = np.maximum(tiers.spare(ahead, held + to_hold * later - leftover), tail + action.tail)
     else:
         lasting = tiers.lasting(ahead, energy) + action.pick_up
         holding = tiers.holding(ahead, energy, unstored, seen.available_kw.sum(axis=1)[:, None])
