@@ -1,8 +1,10 @@
 """A traced function as a list of scalar operations, run forward and in reverse."""
 
 from collections.abc import Callable, Sequence
-from itertools import groupby
+from functools import wraps
+from itertools import accumulate, groupby, pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,15 +26,17 @@ from envs.autodiff.tracing import (
     unknowns,
 )
 from envs.compiling import compiled
+from envs.lanes import LANES, choose, read, work_array, write
 
 kernel = compiled(error_model="numpy")
+step = compiled(error_model="numpy", _nrt=False)  # allocates nothing, so counts no references
 
 
 class Tape:
     """Maps a batch of input vectors, each at some step, to output vectors.
 
     Its values lie in one vector: the inputs, the step's row of the tables, the constants, and
-    then the result of each operation.
+    then the result of each operation. In a batch, each value holds LANES scenarios.
     """
 
     def __init__(self, function: Callable[..., Array], width: int, tables: Sequence[Array]) -> None:
@@ -64,8 +68,8 @@ class Tape:
 
     def __call__(self, inputs: Array, steps: int | Indices) -> Array:
         """Return the outputs, (batch, size), at one step for all or at one for each."""
-        found = np.empty((len(inputs), self.size))
-        _evaluate(*self._program, self._checked(inputs, steps), inputs, found)
+        at, found = self._checked(inputs, steps), np.empty((len(inputs), self.size))
+        _evaluate(*self._program, at, inputs, found)
         return found
 
     def pull_back(self, inputs: Array, steps: int | Indices, gradient: Array) -> Array:
@@ -75,10 +79,46 @@ class Tape:
 
     def _checked(self, inputs: Array, steps: int | Indices) -> Indices:
         """Return the steps as an array. One beyond the tables raises `IndexError`."""
-        check_shape("the tape's input", inputs, (len(inputs), self.width))
-        if isinstance(steps, np.ndarray):
+        if inputs.shape[1:] != (self.width,):
+            check_shape("the tape's input", inputs, (len(inputs), self.width))
+        if type(steps) is np.ndarray:
             check_shape("steps", steps, (len(inputs),))
         return self._steps[steps]
+
+
+def taped(function: Callable[..., Sequence[Array]]) -> Callable[..., list[Array]]:
+    """Make `function(owner, *arrays)` run as a tape, which spares numpy's overhead.
+
+    Its arguments and results have the shape (scenarios, width), and a mask among them becomes ones
+    and zeros. It is traced once for each owner, such as a feeder, and each set of widths.
+    """
+    known: WeakKeyDictionary[Any, dict[Any, tuple[Tape, list[Any]]]] = WeakKeyDictionary()
+
+    def trace(owner: Any, widths: Sequence[int]) -> tuple[Tape, list[Any]]:
+        results: list[Array] = []
+
+        def joined(inputs: Array, _: Array) -> Array:
+            results.extend(function(owner, *(inputs[at] for at in _columns(widths))))
+            return np.concatenate(results, axis=1)
+
+        tape = Tape(joined, sum(widths), [np.empty((1, 0))])
+        return tape, _columns([result.shape[1] for result in results])
+
+    @wraps(function)
+    def run(owner: Any, *arrays: Array) -> list[Array]:
+        widths = tuple([array.shape[1] for array in arrays])
+        try:
+            tape, columns = known[owner][widths]
+        except KeyError:
+            tape, columns = known.setdefault(owner, {})[widths] = trace(owner, widths)
+        found = tape(np.concatenate(arrays, 1, dtype=float), 0)
+        return [found[at] for at in columns]
+
+    return run
+
+
+def _columns(widths: Sequence[int]) -> list[Any]:
+    return [(..., slice(*ends)) for ends in pairwise(accumulate(widths, initial=0))]
 
 
 def _in_order(outputs: list[Any]) -> tuple[dict[Any, Any], list[Term], list[float]]:
@@ -104,48 +144,47 @@ def _in_order(outputs: list[Any]) -> tuple[dict[Any, Any], list[Term], list[floa
     return same, terms, [value for value in depth if not isinstance(value, Term)]
 
 
-@kernel
-def _run(code: Indices, runs: Indices, table_row: Array, inputs: Array, values: Array) -> None:
+@step
+def _run(code: Indices, runs: Indices, values: Array) -> None:
     """`code` holds each operation's two operands, and `runs` each run's kind and length."""
-    for i in range(len(inputs)):
-        values[i] = inputs[i]
-    for i in range(len(table_row)):
-        values[len(inputs) + i] = table_row[i]
     results, end = values[len(values) - len(code) :], np.uint64(0)
     for run in range(len(runs)):
         operation, start, end = runs[run, 0], end, end + np.uint64(runs[run, 1])
         if operation == ADD:
             for n in range(start, end):
-                results[n] = values[code[n, 0]] + values[code[n, 1]]
+                write(results, n, read(values, code[n, 0]) + read(values, code[n, 1]))
         elif operation == MULTIPLY:
             for n in range(start, end):
-                results[n] = values[code[n, 0]] * values[code[n, 1]]
+                write(results, n, read(values, code[n, 0]) * read(values, code[n, 1]))
         elif operation == SUBTRACT:
             for n in range(start, end):
-                results[n] = values[code[n, 0]] - values[code[n, 1]]
+                write(results, n, read(values, code[n, 0]) - read(values, code[n, 1]))
         elif operation == DIVIDE:
             for n in range(start, end):
-                results[n] = values[code[n, 0]] / values[code[n, 1]]
+                write(results, n, read(values, code[n, 0]) / read(values, code[n, 1]))
         elif operation == MINIMUM:
             for n in range(start, end):
-                a, b = values[code[n, 0]], values[code[n, 1]]
-                results[n] = a if a <= b else b
+                a, b = read(values, code[n, 0]), read(values, code[n, 1])
+                write(results, n, choose(a <= b, a, b))
         elif operation == MAXIMUM:
             for n in range(start, end):
-                a, b = values[code[n, 0]], values[code[n, 1]]
-                results[n] = a if a >= b else b
+                a, b = read(values, code[n, 0]), read(values, code[n, 1])
+                write(results, n, choose(b <= a, a, b))
         elif operation == LESS:
             for n in range(start, end):
-                results[n] = values[code[n, 0]] < values[code[n, 1]]
+                write(results, n, read(values, code[n, 0]) < read(values, code[n, 1]))
         elif operation == KEEP:
             for n in range(start, end):
-                results[n] = values[code[n, 0]] if values[code[n, 1]] else 0.0
+                write(results, n, choose(read(values, code[n, 1]), read(values, code[n, 0]), 0.0))
         else:
-            for n in range(start, end):
-                results[n] = _unary(operation, values[code[n, 0]])
+            width = values.size // len(values)
+            for n in range(np.int64(start), np.int64(end)):
+                for k in range(width):
+                    a_lane = values.flat[code[n, 0] * width + k]
+                    results.flat[n * width + k] = _unary(operation, a_lane)
 
 
-@kernel
+@step
 def _unary(operation: int, a: float) -> Any:
     if operation == SQRT:
         return np.sqrt(a)
@@ -158,13 +197,31 @@ def _unary(operation: int, a: float) -> Any:
     return np.floor(a)
 
 
+@step
+def _place(figures: Array, first: int, values: Array) -> None:
+    for i in range(len(figures)):
+        values[np.uint64(first + i)] = figures[i]
+
+
 @kernel
-def _work(code: Indices, table: Array, constants: Array, width: int) -> Array:
+def _lanes_for(code: Indices, table: Array, constants: Array, width: int) -> Array:
+    """Return the values of LANES scenarios, with the constants in place."""
     first = width + table.shape[1]
-    values = np.empty(first + len(constants) + len(code))
-    for i in range(len(constants)):
-        values[first + i] = constants[i]
+    size = first + len(constants) + len(code)
+    values = work_array(size, 1).reshape(size, LANES)
+    for k in range(LANES):
+        _place(constants, first, values[:, k])
     return values
+
+
+@step
+def _load(table: Array, steps: Indices, inputs: Array, first: int, values: Array) -> int:
+    """Put the scenarios from `first` on into the lanes, and return how many they are."""
+    width = min(len(inputs) - first, LANES)
+    for k in range(width):
+        _place(inputs[first + k], 0, values[:, k])
+        _place(table[steps.flat[(first + k) % steps.size]], inputs.shape[1], values[:, k])
+    return width
 
 
 @kernel
@@ -172,11 +229,23 @@ def _evaluate(
     code: Indices, runs: Indices, table: Array, constants: Array, outputs: Indices, steps: Indices,
     inputs: Array, found: Array,
 ) -> None:  # fmt: skip
-    values = _work(code, table, constants, inputs.shape[1])
-    for row in range(len(inputs)):
-        _run(code, runs, table[steps.flat[row % steps.size]], inputs[row], values)
+    if len(inputs) == 1:  # in lanes, its values would not fit the processor's first cache
+        given = inputs.shape[1] + table.shape[1]
+        alone = np.empty(given + len(constants) + len(code))
+        _place(inputs[0], 0, alone)
+        _place(table[steps.flat[0]], inputs.shape[1], alone)
+        _place(constants, given, alone)
+        _run(code, runs, alone)
         for i in range(len(outputs)):
-            found[row, i] = values[outputs[i]]
+            found[0, i] = alone[outputs[i]]
+        return
+    values = _lanes_for(code, table, constants, inputs.shape[1])
+    for first in range(0, len(inputs), LANES):
+        width = _load(table, steps, inputs, first, values)
+        _run(code, runs, values)
+        for k in range(width):
+            for i in range(len(outputs)):
+                found[first + k, i] = values[outputs[i], k]
 
 
 @kernel
@@ -185,47 +254,60 @@ def _pull_back(
     inputs: Array, gradient: Array,
 ) -> Array:  # fmt: skip
     """Each scenario runs forward again first, which is quicker than keeping all its values."""
-    values, found = _work(code, table, constants, inputs.shape[1]), np.empty(inputs.shape)
-    grads, first = np.empty(len(values)), np.uint64(len(values) - len(code))
-    for row in range(len(inputs)):
-        _run(code, runs, table[steps.flat[row % steps.size]], inputs[row], values)
+    values, found = _lanes_for(code, table, constants, inputs.shape[1]), np.empty(inputs.shape)
+    grads = work_array(len(values), 1).reshape(values.shape)
+    for first in range(0, len(inputs), LANES):
+        width = _load(table, steps, inputs, first, values)
+        _run(code, runs, values)
         grads.fill(0.0)
-        for i in range(len(outputs)):
-            grads[outputs[i]] += gradient[row, i]
-        end = len(code)
-        for run in range(len(runs) - 1, -1, -1):
-            operation, start = runs[run, 0], end - runs[run, 1]
-            for back in range(end - 1, start - 1, -1):
-                n = np.uint64(back)
-                left, right, grad = code[n, 0], code[n, 1], grads[first + n]
-                if grad == 0:  # as in a branch that was not chosen, where a value may be infinite
-                    continue
-                result, a, b = values[first + n], values[left], values[right]
-                if operation == ADD:
-                    grads[left] += grad
-                    grads[right] += grad
-                elif operation == MULTIPLY:
-                    grads[left] += grad * b
-                    grads[right] += grad * a
-                elif operation == SUBTRACT:
-                    grads[left] += grad
-                    grads[right] -= grad
-                elif operation in (MINIMUM, MAXIMUM):
-                    grads[left if result == a else right] += grad
-                elif operation == DIVIDE:
-                    grads[left] += grad / b
-                    grads[right] -= grad * result / b
-                elif operation == SQRT:
-                    grads[left] += grad / (2 * result)
-                elif operation == LOG:
-                    grads[left] += grad / a
-                elif operation == TANH:
-                    grads[left] += grad * (1 - result * result)
-                elif operation == ARCSINH:
-                    grads[left] += grad / np.sqrt(a * a + 1)
-                elif operation == KEEP and b:
-                    grads[left] += grad
-            end = start
-        for i in range(inputs.shape[1]):
-            found[row, i] = grads[i]
+        for k in range(width):
+            for i in range(len(outputs)):
+                grads[outputs[i], k] += gradient[first + k, i]
+        _run_back(code, runs, values, grads)
+        for k in range(width):
+            for i in range(inputs.shape[1]):
+                found[first + k, i] = grads[i, k]
     return found
+
+
+@step
+def _run_back(code: Indices, runs: Indices, values: Array, grads: Array) -> None:
+    """Pass each result's gradient on to its operands, from the last operation to the first."""
+    first, end = len(values) - len(code), len(code)
+    for run in range(len(runs) - 1, -1, -1):
+        operation, start = runs[run, 0], end - runs[run, 1]
+        for n in range(end - 1, start - 1, -1):
+            left, right = code[np.uint64(n), 0], code[np.uint64(n), 1]
+            grad, result = read(grads, first + n), read(values, first + n)
+            a, b = read(values, left), read(values, right)
+            if operation in (ADD, SUBTRACT):
+                _add(grads, left, grad, 1.0)
+                _add(grads, right, grad, 1.0 if operation == ADD else -1.0)
+            elif operation == MULTIPLY:
+                _add(grads, left, grad, b)
+                _add(grads, right, grad, a)
+            elif operation in (MINIMUM, MAXIMUM):
+                _add(grads, left, choose(result == a, grad, 0.0), 1.0)
+                _add(grads, right, choose(result == a, 0.0, grad), 1.0)
+            elif operation == KEEP:
+                _add(grads, left, choose(b, grad, 0.0), 1.0)
+            elif operation == DIVIDE:
+                _add(grads, left, grad, 1 / b)
+                _add(grads, right, grad, (0 - result) * (1 / b))
+            elif operation == SQRT:
+                _add(grads, left, grad, 0.5 / result)
+            elif operation == LOG:
+                _add(grads, left, grad, 1 / a)
+            elif operation == TANH:
+                _add(grads, left, grad, 1 - result * result)
+            elif operation == ARCSINH:
+                for k in range(LANES):
+                    if grads[first + n, k]:
+                        grads[left, k] += grads[first + n, k] / np.sqrt(values[left, k] ** 2 + 1)
+        end = start
+
+
+@compiled(_nrt=False, forceinline=True)
+def _add(grads: Array, place: int, grad: Any, slope: Any) -> None:
+    """A zero `grad` adds nothing, as in a branch that was not chosen, whose slope may be NaN."""
+    write(grads, place, read(grads, place) + choose(grad, grad * slope, 0.0))

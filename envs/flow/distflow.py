@@ -7,20 +7,22 @@ so its result does not depend on the rest of its batch.
 
 The island has no slack bus. Its unknowns y are the droop units' joint P, the root's v and
 each droop unit's Q. Its residuals are the P and Q that the root would have to import, and
-each droop unit's voltage error. A sweep corrects y by a fixed inverse Jacobian, the gain.
+each droop unit's voltage error. A sweep corrects y by the gain: the inverse of their Jacobian in
+the lossless model, which depends only on the units that are online.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Indices
+from envs.arrays import Array, Indices, Mask
 from envs.compiling import compiled
 from envs.lanes import LANES, get, put, work_array
 
 MAX_SWEEPS = 100
 
 kernel = compiled(error_model="numpy")  # no fast-math: NaNs mark divergence
+step = compiled(error_model="numpy", _nrt=False)  # allocates nothing, so counts no references
 
 P, Q, V, L, DEMAND_P, DEMAND_Q, FLOW_ROWS = range(7)
 ALPHA, BETA, NU, OWN_NU, SEED_V, SEED_L, P_OVER_V, Q_OVER_V, ADJOINT_ROWS = range(9)
@@ -30,7 +32,7 @@ IMPORT_P, IMPORT_Q = range(2)  # entries of the residual, before the units' erro
 
 
 class Tree(NamedTuple):
-    """A network and the droop units that are online, as the kernels take them.
+    """A network and its droop units, as the kernels take them.
 
     Pass it as a plain tuple, whose type numba recognises several times as fast.
     """
@@ -40,15 +42,19 @@ class Tree(NamedTuple):
     links: Indices
     parent: Indices
     figures: Array  # (buses, 5): r, x, squared ratio, shunt g, shunt b
+    rated: Indices  # the buses whose lines have a rating
+    limit_kva: Array  # those ratings
     droop_bus: Indices
-    share: Array  # of the joint P; zero for a unit that is offline
+    kw_per_hz: Array  # 1 / k_P
     slope: Array  # k_Q
-    gain: Array  # (units + 2, units + 2)
+    # (units, 2 × units + 1): the slopes of each unit's voltage error by each unit's P, by the
+    # root's v and by each unit's Q
+    sensitivity: Array
     set_point_pu: float
     scale_kva: float  # a typical power, to which the tolerance refers
 
 
-@kernel
+@step
 def _sweep_flows(links: Indices, figures: Array, w: Array) -> None:
     """Accumulate flows and losses from the leaves to the root, eq. (2a) and (2c)."""
     for n in range(len(links) - 1, 0, -1):
@@ -61,7 +67,7 @@ def _sweep_flows(links: Indices, figures: Array, w: Array) -> None:
         put(w, i, Q, get(w, i, Q) + q + x * current)
 
 
-@kernel
+@step
 def _sweep_voltages(links: Indices, figures: Array, w: Array) -> None:
     """Carry voltages from the root to the leaves, eq. (2b), and reset P and Q to the demand."""
     for n in range(len(links)):
@@ -74,30 +80,95 @@ def _sweep_voltages(links: Indices, figures: Array, w: Array) -> None:
         put(w, j, Q, get(w, j, DEMAND_Q) - figures[j, B] * v)
 
 
-@kernel
+@step
 def _correct(gain: Array, residual: Array, y: Array) -> None:
     for row in range(len(gain)):
         for column in range(len(gain)):
-            put(y, 0, row, get(y, 0, row) - gain[row, column] * get(residual, 0, column))
+            put(y, 0, row, get(y, 0, row) - get(gain, row, column) * get(residual, 0, column))
+
+
+@step
+def _invert(pair: Array) -> None:
+    """Turn [A | I] into [I | A⁻¹], by Gauss-Jordan elimination with partial pivoting."""
+    size = len(pair)
+    for a in range(size):
+        best = a
+        for b in range(a + 1, size):
+            best = b if abs(pair[b, a]) > abs(pair[best, a]) else best
+        per_pivot = 1 / pair[best, a]
+        for c in range(a, 2 * size):
+            pair[best, c], pair[a, c] = pair[a, c], pair[best, c] * per_pivot
+        for b in range(size):
+            factor = pair[b, a] * (b != a)
+            for c in range(a, 2 * size if factor else 0):
+                pair[b, c] -= factor * pair[a, c]
+
+
+@step
+def _find_gain(sensitivity: Array, share: Array, pair: Array) -> None:
+    """Put the gain into the right half of `pair`. With no unit online, it is not finite."""
+    units, size = len(share), len(pair)
+    pair.fill(0.0)
+    pair[IMPORT_P, JOINT_P], pair[IMPORT_P, size], pair[IMPORT_Q, size + 1] = -1.0, 1.0, 1.0
+    for unit in range(units):
+        entry = FIRST_UNIT + unit
+        if not share[unit] > 0:
+            pair[entry, entry] = 1.0  # its row and column of the gain come out as zero
+            continue
+        pair[IMPORT_Q, entry], pair[entry, size + entry] = -1.0, 1.0
+        pair[entry, ROOT_V] = sensitivity[unit, units]
+        for other in range(units):
+            pair[entry, JOINT_P] += sensitivity[unit, other] * share[other]
+            if share[other] > 0:
+                pair[entry, FIRST_UNIT + other] = sensitivity[unit, units + 1 + other]
+    _invert(pair)
+
+
+@step
+def _set_up(
+    kw_per_hz: Array, sensitivity: Array, online: Mask, first: int, pair: Array, share: Array,
+    gain: Array,
+) -> None:  # fmt: skip
+    """Fill in each unit's share of the joint P, and the gain, for the scenarios from `first` on.
+
+    Args:
+        pair: Keeps the gain of the scenario before, which most scenarios share.
+    """
+    for k in range(min(len(online) - first, LANES)):
+        row, total, changed = first + k, 1e-300, first + k == 0
+        for unit in range(len(kw_per_hz)):
+            total += kw_per_hz[unit] * online[row, unit]
+            changed |= online[row, unit] != online[row - 1, unit]
+        for unit in range(len(kw_per_hz)):
+            share[0, unit, k] = kw_per_hz[unit] * online[row, unit] / total
+        if changed:
+            _find_gain(sensitivity, share[0, :, k], pair)
+        for a in range(len(pair)):
+            for b in range(len(pair)):
+                gain[a, b, k] = pair[a, len(pair) + b]
 
 
 @kernel
 def solve(
-    tree: tuple[Any, ...], demand_kw: Array, demand_kvar: Array, tolerance: float
-) -> tuple[Array, Array, Array, Indices]:
-    """Solve for net demands of shape (scenarios, buses).
+    tree: tuple[Any, ...], online: Mask, demand_kw: Array, demand_kvar: Array, tolerance: float,
+    voltage_pu: Array, loading: Array, droop_kw: Array, droop_kvar: Array, sweeps: Indices,
+    found: Array,
+) -> None:  # fmt: skip
+    """Solve for net demands of shape (scenarios, buses), and fill in the fields of `Flow`.
 
-    Returns:
-        v, P and Q as (scenarios, 3, buses); the droop units' joint P; their Q; the sweeps taken.
+    Args:
+        sweeps: Zeros.
+        found: For v, P and Q, as (scenarios, 3, buses).
     """
-    links, _, figures, droop_bus, share, slope, gain, set_point, scale = tree
-    (count, buses), units = demand_kw.shape, len(droop_bus)
-    found = np.empty((count, 3, buses))
-    droop_kw, droop_kvar = np.zeros(count), np.zeros((count, units))
-    sweeps, w = np.zeros(count, np.int64), work_array(buses, FLOW_ROWS)
-    y, residual = np.zeros((1, units + 2, LANES)), np.zeros((1, units + 2, LANES))
+    links, _, figures, rated, limit_kva, droop_bus, kw_per_hz, slope, sensitivity = tree[:9]
+    (count, buses), units, (set_point, scale) = demand_kw.shape, len(droop_bus), tree[9:]
+    w, pair = work_array(buses, FLOW_ROWS), np.empty((units + 2, 2 * units + 4))
+    y, residual = work_array(1, units + 2), work_array(1, units + 2)
+    share, gain = work_array(1, units), work_array(units + 2, units + 2)
+    running = np.empty(LANES, np.bool_)
     for first in range(0, count, LANES):
         width = min(count - first, LANES)
+        _set_up(kw_per_hz, sensitivity, online, first, pair, share, gain)
         y.fill(0.0)
         residual.fill(0.0)
         for j in range(buses):
@@ -113,12 +184,12 @@ def solve(
             put(residual, 0, IMPORT_P, get(residual, 0, IMPORT_P) + get(w, j, P))
             put(residual, 0, IMPORT_Q, get(residual, 0, IMPORT_Q) + get(w, j, Q))
 
-        running, left = np.ones(LANES, np.bool_), width
+        running[:], left = True, width
         for sweep in range(MAX_SWEEPS):
             _correct(gain, residual, y)
             for unit in range(units):
                 j = droop_bus[unit]
-                put(w, j, P, get(w, j, P) - share[unit] * get(y, 0, JOINT_P))
+                put(w, j, P, get(w, j, P) - get(share, 0, unit) * get(y, 0, JOINT_P))
                 put(w, j, Q, get(w, j, Q) - get(y, 0, FIRST_UNIT + unit))
             _sweep_flows(links, figures, w)
             put(residual, 0, IMPORT_P, get(w, 0, P))
@@ -146,44 +217,29 @@ def solve(
             put(w, 0, V, get(y, 0, ROOT_V))
             _sweep_voltages(links, figures, w)
             for unit in range(units):
-                for k in range(width if share[unit] > 0 else 0):
-                    wanted = set_point - slope[unit] * y[0, FIRST_UNIT + unit, k]
-                    residual[0, FIRST_UNIT + unit, k] = np.sqrt(w[droop_bus[unit], V, k]) - wanted
+                for k in range(width):
+                    if online[first + k, unit]:
+                        wanted = set_point - slope[unit] * y[0, FIRST_UNIT + unit, k]
+                        measured = np.sqrt(w[droop_bus[unit], V, k])
+                        residual[0, FIRST_UNIT + unit, k] = measured - wanted
     for row in range(count):
         if sweeps[row] == 0:
             droop_kw[row] = 0.0
             found[row].fill(0.0)
             droop_kvar[row].fill(0.0)
-    return found, droop_kw, droop_kvar, sweeps
+        for j in range(buses):
+            voltage_pu[row, j] = np.sqrt(found[row, 0, j])
+        for n in range(len(rated)):
+            loading[row, n] = _current(found, row, rated[n]) / limit_kva[n]
 
 
-@kernel
-def read(
-    rated: Indices, limit_kva: Array, solution: Array, voltage_pu: Array, loading: Array
-) -> None:
-    """Write the voltages of a solution, and the current over the rating of each `rated` line."""
-    for row in range(len(solution)):
-        for j in range(solution.shape[2]):
-            voltage_pu[row, j] = np.sqrt(solution[row, 0, j])
-        for n, j in enumerate(rated):
-            v, p, q = solution[row, 0, j], solution[row, 1, j], solution[row, 2, j]
-            loading[row, n] = np.sqrt((p * p + q * q) / max(v, 1e-300)) / limit_kva[n]
+@compiled(error_model="numpy", _nrt=False, forceinline=True)
+def _current(solution: Array, row: int, j: int) -> Any:
+    v, p, q = solution[row, 0, j], solution[row, 1, j], solution[row, 2, j]
+    return np.sqrt((p * p + q * q) / max(v, 1e-300))
 
 
-@kernel
-def seed(
-    rated: Indices, limit_kva: Array, voltage_pu: Array, loading: Array, by_voltage: Array,
-    by_loading: Array, by_v: Array, by_l: Array,
-) -> None:  # fmt: skip
-    """Turn seeds by the readings into seeds by v and l: `read`'s adjoint."""
-    for row in range(len(by_v)):
-        for j in range(by_v.shape[1]):
-            by_v[row, j] = by_voltage[row, j] / max(2 * voltage_pu[row, j], 1e-9)
-        for n, j in enumerate(rated):
-            by_l[row, j] = by_loading[row, n] / (max(2 * loading[row, n], 1e-9) * limit_kva[n] ** 2)
-
-
-@kernel
+@step
 def _sweep_voltage_prices(links: Indices, figures: Array, w: Array) -> None:
     """Accumulate ν, the price of each bus's v, from the leaves to the root."""
     for n in range(len(links) - 1, 0, -1):
@@ -193,7 +249,7 @@ def _sweep_voltage_prices(links: Indices, figures: Array, w: Array) -> None:
         put(w, i, OWN_NU, get(w, i, OWN_NU) + figures[j, RATIO] * nu)
 
 
-@kernel
+@step
 def _sweep_power_prices(links: Indices, figures: Array, w: Array) -> None:
     """Carry α and β, the prices of P and Q, from the root to the leaves."""
     for n in range(len(links)):
@@ -212,41 +268,48 @@ def _sweep_power_prices(links: Indices, figures: Array, w: Array) -> None:
 
 @kernel
 def adjoint(
-    tree: tuple[Any, ...],
-    flow: tuple[Array, Array, Array],
-    seeds: tuple[Array, Array, Array, Array],
-    tolerance: float,
-) -> tuple[Array, Array]:
-    """Return the gradient of a scalar per scenario with respect to the net demands.
+    tree: tuple[Any, ...], online: Mask, solution: Array, by_voltage: Array, by_loading: Array,
+    seed_p: Array, seed_q: Array, tolerance: float, by_kw: Array, by_kvar: Array,
+) -> None:  # fmt: skip
+    """Fill in the gradient of a scalar per scenario with respect to the net demands.
 
     This solves the transpose of the total differentials, eq. (21), by the same two sweeps.
     μ, the multipliers of the island's residuals, are corrected by the transposed gain.
 
     Args:
-        flow: The solution's v, P and Q. A row of zeros, a blackout, gets no gradient.
-        seeds: The scalar's derivatives by v, l, the joint droop P and each droop Q.
+        solution: Its v, P and Q, from `solve`. A row of zeros, a blackout, gets no gradient.
+        by_voltage: With the next three, the scalar's derivatives: the first fields of `Seeds`.
     """
-    links, parent, figures, droop_bus, share, slope, gain, _, scale = tree
-    v, p, q = flow
-    seed_v, seed_l, seed_p, seed_q = seeds
-    (count, buses), units = v.shape, len(droop_bus)
-    by_kw, by_kvar = np.empty((count, buses)), np.empty((count, buses))
-    w, gain = work_array(buses, ADJOINT_ROWS), gain.T.copy()
+    links, parent, figures, rated, limit_kva, droop_bus, kw_per_hz, slope, sensitivity = tree[:9]
+    (count, buses), units, scale = by_kw.shape, len(droop_bus), tree[10]
+    w, pair = work_array(buses, ADJOINT_ROWS), np.empty((units + 2, 2 * units + 4))
+    share, gain = work_array(1, units), work_array(units + 2, units + 2)
+    before, running = work_array(1, units + 2), np.empty(LANES, np.bool_)
+    by_v = work_array(1, units)  # of each droop unit's voltage error
     for first in range(0, count, LANES):
         width = min(count - first, LANES)
         mu, residual = np.zeros((1, units + 2, LANES)), np.zeros((1, units + 2, LANES))
-        by_v = np.zeros((1, units, LANES))  # of each droop unit's voltage error
         size = np.zeros((1, 1, LANES))  # the seeds' sum of squares, to which the tolerance refers
+        _set_up(kw_per_hz, sensitivity, online, first, pair, share, gain.transpose(1, 0, 2))
         zero = get(size, 0, 0)
         for k in range(width):
             row = first + k
             for j in range(buses):
-                w[j, SEED_V, k], w[j, SEED_L, k] = seed_v[row, j], seed_l[row, j]
-                w[j, P_OVER_V, k], w[j, Q_OVER_V, k], w[j, NU, k] = p[row, j], q[row, j], v[row, j]
+                v = w[j, NU, k] = solution[row, 0, j]
+                w[j, P_OVER_V, k], w[j, Q_OVER_V, k] = solution[row, 1, j], solution[row, 2, j]
+                seed = by_voltage[row, j]
+                w[j, SEED_V, k] = seed / max(2 * np.sqrt(v), 1e-9) if seed else 0.0
+            for n in range(len(rated)):
+                j, seed = rated[n], by_loading[row, n]
+                if seed:
+                    loading = _current(solution, row, j) / limit_kva[n]
+                    seed /= max(2 * loading, 1e-9) * limit_kva[n] ** 2
+                w[j, SEED_L, k] = seed
             size[0, 0, k], residual[0, JOINT_P, k] = seed_p[row] ** 2, -seed_p[row]
             for unit in range(units):
                 size[0, 0, k] += seed_q[row, unit] ** 2
-                by_v[0, unit, k] = (share[unit] > 0) * 0.5 / np.sqrt(v[row, droop_bus[unit]])
+                v = solution[row, 0, droop_bus[unit]]
+                by_v[0, unit, k] = online[row, unit] * 0.5 / np.sqrt(v)
         for j in range(buses):
             inverse_v, of_v = 1 / get(w, j, NU), get(w, j, SEED_V) * (1 / scale)
             of_l = get(w, j, SEED_L) * scale
@@ -256,7 +319,7 @@ def adjoint(
             put(size, 0, 0, get(size, 0, 0) + of_v * of_v + of_l * of_l)
         _correct(gain, residual, mu)
 
-        running, left = np.ones(LANES, np.bool_), width
+        running[:], left = True, width
         for sweep in range(MAX_SWEEPS):
             put(w, 0, ALPHA, 0 - get(mu, 0, IMPORT_P))
             put(w, 0, BETA, 0 - get(mu, 0, IMPORT_Q))
@@ -272,9 +335,9 @@ def adjoint(
                 residual[0, JOINT_P, k], residual[0, ROOT_V, k] = -seed_p[row], -w[0, OWN_NU, k]
                 error = abs(w[0, OWN_NU, k]) / scale
                 for unit in range(units):
-                    if share[unit] > 0:
+                    if online[row, unit]:
                         j, entry = droop_bus[unit], FIRST_UNIT + unit
-                        residual[0, JOINT_P, k] += share[unit] * w[j, ALPHA, k]
+                        residual[0, JOINT_P, k] += share[0, unit, k] * w[j, ALPHA, k]
                         price = w[j, BETA, k] + slope[unit] * mu[0, entry, k]
                         residual[0, entry, k] = price - seed_q[row, unit]
                         error += abs(residual[0, entry, k])
@@ -293,7 +356,8 @@ def adjoint(
                 break
 
             # ν must follow the corrected μ at once; a sweep's lag would make the two oscillate.
-            before = mu.copy()
+            for entry in range(units + 2):
+                put(before, 0, entry, get(mu, 0, entry))
             _correct(gain, residual, mu)
             for unit in range(units):
                 j, entry = droop_bus[unit], FIRST_UNIT + unit
@@ -301,4 +365,3 @@ def adjoint(
                 while j > 0:
                     put(w, j, NU, get(w, j, NU) - change)
                     j, change = parent[j], figures[j, RATIO] * change
-    return by_kw, by_kvar
