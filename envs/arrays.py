@@ -37,7 +37,7 @@ def copy(batch: Batch) -> Batch:
 
 def stack(batches: Sequence[Batch]) -> Batch:
     """Give every field a new first axis that runs over `batches`."""
-    return type(batches[0])(*(np.stack(fields) for fields in zip(*batches, strict=True)))
+    return type(batches[0])(*(np.array(fields) for fields in zip(*batches, strict=True)))
 
 
 def concatenate(batches: Sequence[Batch], axis: int = 0) -> Batch:

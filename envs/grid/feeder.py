@@ -38,7 +38,8 @@ class Droop:
     def shares(self, running: Mask) -> Array:
         """Return each droop unit's part of what they share, given (..., units) that run."""
         stiffness = self.kw_per_hz * running[..., self.units]
-        return np.asarray(stiffness / np.maximum(stiffness.sum(-1, keepdims=True), 1e-300))
+        shares: Array = stiffness / np.maximum(stiffness.sum(-1, keepdims=True), 1e-300)
+        return shares
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ class Layout(Generic[Batch]):
         self._parts = [
             ((..., at), i) for at, i in zip(self.columns.values(), self._inner, strict=True)
         ]
+        self._nested = [place for place, inner in enumerate(self._inner) if inner][::-1]
         self.width: int = sum(sizes)
         self._leaf_widths: list[int] = []
         for inner, size in zip(self._inner, sizes, strict=True):
@@ -31,7 +32,9 @@ class Layout(Generic[Batch]):
 
     def pack(self, fields: Batch) -> Array:
         """Join the fields. Raise `ValueError` if any has another width than the layout's."""
-        leaves = _leaves(fields) if any(self._inner) else fields
+        leaves = list(fields)
+        for place in self._nested:
+            leaves[place : place + 1] = fields[place]
         if [leaf.shape[-1] for leaf in leaves] != self._leaf_widths:
             self.check(fields, leaves[0].shape[:-1])
         return np.concatenate(leaves, axis=-1)
@@ -49,13 +52,3 @@ class Layout(Generic[Batch]):
         if values.shape[-1] != self.width:
             check_shape(self._kind.__name__, values, (*values.shape[:-1], self.width))
         return self._kind(*[i.unpack(values[at]) if i else values[at] for at, i in self._parts])
-
-
-def _leaves(fields: tuple[Any, ...]) -> list[Array]:
-    found: list[Array] = []
-    for field in fields:
-        if isinstance(field, tuple):
-            found += field
-        else:
-            found.append(field)
-    return found

@@ -3,6 +3,7 @@
 import numpy as np
 
 from envs.arrays import Array, Mask
+from envs.autodiff.tape import taped
 from envs.devices.turbine import TRICKLE_KW
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Command, Observation, State, running_units
@@ -38,17 +39,29 @@ def power_range_kw(feeder: Feeder, observation: Observation) -> tuple[Array, Arr
 
 def saturate(feeder: Feeder, observation: Observation, command: Command) -> Command:
     """Return the nearest command that the devices can follow. A NaN counts as zero."""
-    mt, p_kw = feeder.turbines, _clip(command.p_kw, *power_range_kw(feeder, observation))
+    stores, offered = observation.state[:3], (observation.available_kw, observation.online)
+    p_kw, q_kvar = _saturate_units(feeder, *stores, *offered, command.p_kw, command.q_kvar)
+    return Command(np.fmin(np.fmax(command.pickup, 0.0), 1.0), p_kw, q_kvar)
+
+
+@taped
+def _saturate_units(
+    feeder: Feeder, fuel: Array, turbine_kw: Array, energy_kwh: Array, available_kw: Array,
+    online: Mask, told_kw: Array, told_kvar: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    mt, unread = feeder.turbines, np.empty((1, 0))
+    seen = Observation(0, State(fuel, turbine_kw, energy_kwh, unread), available_kw, unread, online)
+    p_kw = _clip(told_kw, *power_range_kw(feeder, seen))
     if mt.any_switched:
-        can, must = switching(feeder, observation)
-        on = must | (can & mt.told_to_run(command.p_kw[:, : len(mt)]))
+        can, must = switching(feeder, seen)
+        on = must | (can & mt.told_to_run(told_kw[:, : len(mt)]))
         p_kw[:, : len(mt)] = on * np.maximum(p_kw[:, : len(mt)], TRICKLE_KW * mt.switched)
-    q_range = feeder.units.range_kvar(running_units(feeder, observation.online, p_kw))
-    return Command(_clip(command.pickup, 0.0, 1.0), p_kw, _clip(command.q_kvar, *q_range))
+    return p_kw, _clip(told_kvar, *feeder.units.range_kvar(running_units(feeder, online, p_kw)))
 
 
-def _clip(values: Array, low: Array | float, high: Array | float) -> Array:
-    return np.minimum(np.maximum(np.where(np.isnan(values), 0.0, values), low), high)
+def _clip(values: Array, low: Array, high: Array) -> Array:
+    is_number = (values < 1) | (values > 0)
+    return np.minimum(np.maximum(np.where(is_number, values, 0.0), low), high)
 
 
 def advance(feeder: Feeder, state: State, applied: Command, on: Array | None = None) -> State:

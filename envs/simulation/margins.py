@@ -85,7 +85,7 @@ class Margins:
             "running_kw": int((feeder.turbines.p_min_kw > 0).sum()),
         }
         ends = np.cumsum(list(widths.values()))
-        self._width = sum(self._widths)
+        self._all_widths = int(ends[-1])
         places = dict(zip(widths, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
         table = [limit for limit in limits(feeder) if widths[limit.reading]]
 
@@ -94,10 +94,8 @@ class Margins:
 
         self._place = np.concatenate([places[limit.reading] for limit in table])
         self._bound, self._size, self._tolerance = map(column, ("bound", "size", "tolerance"))
-        kind = column("kind")
-        self._starts = np.flatnonzero(np.append(True, kind[1:] != kind[:-1]))
-        self._kinds = [VIOLATION_KINDS.index(name) for name in kind[self._starts]]
-        network = self._place < self._width
+        self._kind = (column("kind")[:, None] == np.array(VIOLATION_KINDS)).argmax(axis=1)
+        network = self._place < sum(self._widths)
         self._network = self._bound[network], 1 / self._size[network]
         # Each side of a network's limit covers one whole reading: its number, in the rows' order.
         sides = [limit.reading for limit in table if limit.reading in NETWORK_READINGS]
@@ -107,15 +105,16 @@ class Margins:
     def network_excess(self, flow: Flow, margin: float = 0.0) -> Array:
         """Return `margin` plus the network's excess, (scenarios, rows). Ignore a blackout's."""
         excess = np.empty((len(flow.sweeps), len(self.families)))
-        readings = [*map(np.ascontiguousarray, _network_readings(flow))]
+        readings = map(np.ascontiguousarray, _network_readings(flow))
         _fill_excess(self._sides, *self._network, margin, excess, *readings)
         return excess
 
     def seeds(self, rows: Indices) -> Seeds:
         """Return the adjoint's seeds for the excess of one network row in each scenario."""
-        parts = [np.zeros((len(rows), width)) for width in self._widths]
-        _fill_seeds(self._place, self._size, rows, *parts)
-        return Seeds._make([*parts[:2], np.zeros(len(rows)), *parts[2:]])
+        count = len(rows)
+        voltage, loading, *others = [np.zeros((count, width)) for width in self._widths]
+        _fill_seeds(self._place, self._size, rows, voltage, loading, *others)
+        return Seeds(voltage, loading, np.zeros(count), *others)
 
     def weighted_seeds(self, weights: Array) -> Seeds:
         """Return the seeds for a weighted sum of the network rows' excess in each scenario."""
@@ -138,17 +137,33 @@ class Margins:
             running_kw: The output of each set that has a minimum, or that minimum if it is off.
         """
         parts = [*_network_readings(flow), frequency_hz[:, None], change_kw, running_kw]
-        readings = np.concatenate(parts, axis=1)
-        excess = (readings.take(self._place, axis=1) - self._bound) / self._size
-        excess *= excess > self._tolerance
-        worst = np.maximum.reduceat(excess, self._starts, axis=1) * flow.converged[:, None]
-        found = np.zeros((len(worst), len(VIOLATION_KINDS)), bool)
-        found[:, self._kinds], found[:, -1] = worst > 0, ~flow.converged
-        depth = np.minimum(worst.sum(axis=1), 0.9 * BLACKOUT_DEPTH)
-        return found, np.where(flow.converged, depth, BLACKOUT_DEPTH)
+        readings, count = np.concatenate(parts, axis=1), len(flow.sweeps)
+        check_shape("the readings", readings, (count, self._all_widths))
+        found, depth = np.zeros((count, len(VIOLATION_KINDS)), bool), np.empty(count)
+        table = self._place, self._bound, self._size, self._tolerance, self._kind
+        _find_violations(*table, readings, flow.sweeps, found, depth)
+        return found, depth
 
 
-@compiled()
+@compiled(error_model="numpy")
+def _find_violations(
+    places: Indices, bound: Array, size: Array, tolerance: Array, kind: Indices, readings: Array,
+    sweeps: Indices, found: Mask, depth: Array,
+) -> None:  # fmt: skip
+    worst = np.empty(found.shape[1])
+    for row in range(len(readings)):
+        if sweeps[row] == 0:
+            found[row, -1], depth[row] = True, BLACKOUT_DEPTH
+            continue
+        worst.fill(0.0)
+        for limit, place in enumerate(places):
+            excess = (readings[row, place] - bound[limit]) / size[limit]
+            if excess > tolerance[limit]:
+                found[row, kind[limit]], worst[kind[limit]] = True, max(worst[kind[limit]], excess)
+        depth[row] = min(worst.sum(), 0.9 * BLACKOUT_DEPTH)
+
+
+@compiled(_nrt=False)
 def _fill_excess(
     sides: Indices, bound: Array, per_size: Array, margin: float, excess: Array, *readings: Array
 ) -> None:
@@ -166,7 +181,7 @@ def _fill_excess(
         raise ValueError("the flow is of another network")
 
 
-@compiled()
+@compiled(_nrt=False)
 def _fill_seeds(places: Indices, size: Array, rows: Indices, *readings: Array) -> None:
     for scenario, row in enumerate(rows):
         place = places[row]

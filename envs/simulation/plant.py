@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from envs.arrays import Array, Indices, Mask
+from envs.autodiff.tape import taped
 from envs.devices.turbine import TRICKLE_KW
 from envs.flow.power_flow import Demand, Flow, LocalPowerFlow, PowerFlow
 from envs.grid.feeder import Feeder
@@ -137,26 +138,18 @@ class Plant:
 
     def respond(self, observation: Observation, command: Command) -> Response:
         """Apply a command: saturate it, let protection act, then measure and score."""
-        feeder, droop, mt = self.feeder, self.feeder.droop, self.feeder.turbines
+        feeder, state, online = self.feeder, observation.state, observation.online
         saturated = saturate(feeder, observation, command)
-        running = running_units(feeder, observation.online, saturated.p_kw)
-        applied, flow = protect(feeder, self.power_flow, observation, saturated, running)
-        shared_kw = droop.shares(running) * flow.droop_kw[:, None]
-        applied.p_kw[:, droop.units] = shared_kw + droop.dispatched * applied.p_kw[:, droop.units]
-        applied.q_kvar[:, droop.units] = flow.droop_kvar
-        turbine_kw, on = applied.p_kw[:, feeder.units.turbines], running[:, feeder.units.turbines]
-        np.maximum(turbine_kw, TRICKLE_KW, out=turbine_kw, where=on & mt.switched)
-        if not flow.converged.all():
-            for field in applied:
-                field[~flow.converged] = 0
-
-        stiffness = np.maximum(running[:, droop.units] @ droop.kw_per_hz, 1e-300)
-        frequency_hz = (droop.set_hz - flow.droop_kw / stiffness) * flow.converged
-        state, online = observation.state, observation.online[:, feeder.units.turbines]
-        change_kw = mt.ramped_kw(state.turbine_kw, turbine_kw) * online
-        running_kw = np.where(on, turbine_kw, mt.p_min_kw)[:, mt.p_min_kw > 0]
-        broken, depth = self.margins.violations(flow, frequency_hz, change_kw, running_kw)
-        if not flow.converged.all():
+        running = running_units(feeder, online, saturated.p_kw)
+        (pickup, *told), flow = protect(feeder, self.power_flow, observation, saturated, running)
+        solved = flow.converged[:, None], flow.droop_kw[:, None], flow.droop_kvar
+        p_kw, q_kvar, hertz, *turbines = _measure(
+            feeder, state.turbine_kw, online, running, *told, *solved
+        )
+        applied, frequency_hz = Command(pickup, p_kw, q_kvar), hertz[:, 0]
+        broken, depth = self.margins.violations(flow, frequency_hz, *turbines)
+        if np.count_nonzero(flow.sweeps) < len(pickup):
+            pickup[~flow.converged] = 0
             excused = ~flow.converged & self.out_of_fuel(observation)
             broken[excused], depth[excused] = False, 0
 
@@ -164,9 +157,31 @@ class Plant:
         value, dropped = score(feeder, demand_kw, state, applied)
         if (duration := feeder.outage.duration) is not None:
             value *= duration.chance(observation.step * feeder.rules.step_hours)
-        demand_kwh = demand_kw * (feeder.loads.consumes * feeder.rules.step_hours)
-        energies = (applied.pickup * demand_kwh).sum(1), (dropped * demand_kwh).sum(1)
+        hours = feeder.loads.consumes * feeder.rules.step_hours
+        energies = (pickup * demand_kw).dot(hours), (dropped * demand_kw).dot(hours)
         return Response(applied, flow, Outcome(value, *energies, frequency_hz, broken, depth))
+
+
+@taped
+def _measure(
+    feeder: Feeder, last_kw: Array, online: Mask, running: Mask, p_kw: Array, q_kvar: Array,
+    lit: Mask, droop_kw: Array, droop_kvar: Array,
+) -> tuple[Array, ...]:  # fmt: skip
+    """Return the units' real P and Q, and then the readings that `Margins.violations` takes."""
+    droop, mt, turbines = feeder.droop, feeder.turbines, feeder.units.turbines
+    p_kw, q_kvar, on = p_kw.copy(), q_kvar.copy(), running[:, turbines]
+    p_kw[:, droop.units] = (
+        droop_kw * droop.shares(running) + droop.dispatched * p_kw[:, droop.units]
+    )
+    q_kvar[:, droop.units] = droop_kvar
+    at_least_kw = np.maximum(p_kw[:, turbines], TRICKLE_KW)
+    p_kw[:, turbines] = np.where(on & mt.switched, at_least_kw, p_kw[:, turbines])
+    p_kw, q_kvar = np.where(lit, p_kw, 0.0), np.where(lit, q_kvar, 0.0)
+    stiffness = np.maximum(running[:, droop.units] @ droop.kw_per_hz, 1e-300)[:, None]
+    frequency_hz = (droop.set_hz - droop_kw / stiffness) * lit
+    change_kw = mt.ramped_kw(last_kw, p_kw[:, turbines]) * online[:, turbines]
+    running_kw = np.where(on, p_kw[:, turbines], mt.p_min_kw)[:, mt.p_min_kw > 0]
+    return p_kw, q_kvar, frequency_hz, change_kw, running_kw
 
 
 def local_plant(feeder: Feeder) -> Plant:

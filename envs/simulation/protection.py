@@ -3,10 +3,11 @@
 import numpy as np
 
 from envs.arrays import Array, Mask, copy, take
+from envs.autodiff.tape import taped
 from envs.flow.power_flow import Flow, PowerFlow
 from envs.grid.feeder import Feeder
 from envs.simulation.limits import capacity_kw
-from envs.simulation.signals import Command, Observation, net_demand
+from envs.simulation.signals import Command, Observation, State, net_demand
 
 DEAD_BAND = 1e-7  # of the droop units' rating: above the power flow's own error
 MAX_ROUNDS = 40
@@ -16,13 +17,23 @@ def droop_range_kw(
     feeder: Feeder, observation: Observation, running: Mask, p_kw: Array
 ) -> tuple[Array, Array]:
     """Return the least and the most that the droop units can share before one meets a limit."""
-    droop = feeder.droop
+    state = observation.state
+    low, high = _droop_range_kw(feeder, state.fuel, state.energy_kwh, running, p_kw)
+    return low[:, 0], high[:, 0]
+
+
+@taped
+def _droop_range_kw(
+    feeder: Feeder, fuel: Array, energy_kwh: Array, running: Mask, p_kw: Array
+) -> tuple[Array, Array]:
+    droop, unread = feeder.droop, np.empty((1, 0))
     shares, set_kw = droop.shares(running), droop.dispatched * p_kw[:, droop.units]
+    ends = capacity_kw(feeder, State(fuel, unread, energy_kwh, unread))
     low, high = (
-        np.divide(end[:, droop.units] - set_kw, shares, out=far + 0 * shares, where=shares > 0)
-        for end, far in zip(capacity_kw(feeder, observation.state), (-np.inf, np.inf), strict=True)
+        np.where(running[:, droop.units], (end[:, droop.units] - set_kw) / shares, far)
+        for end, far in zip(ends, (-np.inf, np.inf), strict=True)
     )
-    return low.max(axis=1), high.min(axis=1)
+    return low.max(axis=1)[:, None], high.min(axis=1)[:, None]
 
 
 def protect(
@@ -38,7 +49,7 @@ def protect(
     low, high = droop_range_kw(feeder, observation, running, command.p_kw)
     excess_kw = flow.droop_kw - np.minimum(np.maximum(flow.droop_kw, low), high)
     band = DEAD_BAND * feeder.units.p_max_kw[feeder.droop.units].sum()
-    rows = np.flatnonzero(np.abs(excess_kw) > band)
+    rows = (np.abs(excess_kw) > band).nonzero()[0]
     if len(rows):
         relieved, relieved_flow = _search(
             feeder, power_flow, observation.rows(rows), take(command, rows), running[rows],

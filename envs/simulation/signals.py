@@ -107,9 +107,8 @@ def running_units(feeder: Feeder, online: Mask, p_kw: Array) -> Mask:
     mt = feeder.turbines
     if not mt.any_switched:
         return online
-    running = online.copy()
-    running[..., : len(mt)] &= (p_kw[..., : len(mt)] > 0) | ~mt.switched
-    return running
+    on = online[..., : len(mt)] & ((p_kw[..., : len(mt)] > 0) | ~mt.switched)
+    return np.concatenate([on, online[..., len(mt) :]], -1)
 
 
 def net_demand(feeder: Feeder, step: int, command: Command, level: Array | None = None) -> Demand:
@@ -118,61 +117,88 @@ def net_demand(feeder: Feeder, step: int, command: Command, level: Array | None 
     Args:
         level: `Observation.demand`.
     """
-    loads, droop = feeder.loads, feeder.droop
-    count = len(command.pickup)
-    shape, by_unit = (count, len(feeder.network.buses)), (count, len(droop.ignores_p))
-    pickup, p_kw, q_kvar = command
-    if pickup.shape[1:] != loads.bus.shape or not p_kw.shape == q_kvar.shape == by_unit:
+    (pickup, p_kw, q_kvar), count = command, len(command.pickup)
+    by_unit = count, len(feeder.units.bus)
+    if pickup.shape[1:] != feeder.loads.bus.shape or not p_kw.shape == q_kvar.shape == by_unit:
         command_layout(feeder).check(command, (count,))
-    if level is not None and level.shape != (1, len(loads.bus)):
-        check_shape("the demand", level, command.pickup.shape)
-    own = (loads.demand_kw[step], loads.demand_kvar[step]) if level is None else loads.peak
-    kw, kvar, places = np.zeros(shape), np.zeros(shape), (loads.bus, feeder.units.bus)
-    _sum_by_bus(*places, droop.ignores_p, droop.ignores_q, *own, level, *command, kw, kvar)
-    return Demand(kw, kvar)
+    return DemandMap(feeder, step, level, count).apply(command, np.arange(count))
 
 
 def command_gradient(
     feeder: Feeder, step: int | Indices, by_demand: Demand, level: Array | None = None
 ) -> Command:
     """Turn a gradient by the net demand into one by the command: `net_demand`'s adjoint."""
-    loads, bus, droop, count = feeder.loads, feeder.units.bus, feeder.droop, len(by_demand.kw)
-    kw, kvar = loads.demand(step, level)
-    found = Command(*[np.empty((count, width)) for width in (kw.shape[-1], len(bus), len(bus))])
-    own = (kw, kvar) if kw.ndim == 2 else (kw[None], kvar[None])
-    check_shape("the demand", own[0], (count if len(own[0]) != 1 else 1, len(loads)))
+    count, loads, units = len(by_demand.kw), len(feeder.loads), len(feeder.units)
     by_demand.check(count, len(feeder.network.buses))
-    _take_by_bus(loads.bus, bus, droop.ignores_p, droop.ignores_q, *own, *by_demand, *found)
-    return found
+    found = DemandMap(feeder, step, level, count).pull_back(by_demand, np.arange(count))
+    return Command(found[:, :loads], found[:, loads : loads + units], found[:, loads + units :])
 
 
-@compiled()
+class DemandMap:
+    """`net_demand` and its adjoint for a caller that repeats them, on arrays of its own making."""
+
+    def __init__(
+        self, feeder: Feeder, step: int | Indices, level: Array | None, count: int
+    ) -> None:
+        """Take the step and the levels of `count` scenarios: one for all, or one for each."""
+        loads, droop, unit_bus = feeder.loads, feeder.droop, feeder.units.bus
+        if level is not None:
+            kw, kvar = loads.peak[0][None], loads.peak[1][None]
+        elif type(step) is np.ndarray:
+            kw, kvar = loads.demand_kw[step], loads.demand_kvar[step]
+        else:
+            kw, kvar = loads.demand_kw[step, None], loads.demand_kvar[step, None]
+        if (given := kw if level is None else level).shape != (1, len(loads.bus)):
+            check_shape("the demand", given, (count, len(loads.bus)))
+        self._map = loads.bus, unit_bus, droop.ignores_p, droop.ignores_q, kw, kvar, level
+        self._buses, self._width = len(feeder.network.buses), len(loads.bus) + 2 * len(unit_bus)
+
+    def apply(self, command: Command, rows: Indices) -> Demand:
+        """Return the net demand of the scenarios in `rows`."""
+        shape = len(rows), self._buses
+        kw, kvar = np.zeros(shape), np.zeros(shape)
+        _sum_by_bus(*self._map, rows, *command, kw, kvar)
+        return Demand(kw, kvar)
+
+    def pull_back(self, by_demand: Demand, rows: Indices) -> Array:
+        """Turn gradients by the net demand, one for each of `rows`, into ones by the set-points."""
+        found = np.empty((len(rows), self._width))
+        _take_by_bus(*self._map, rows, *by_demand, found)
+        return found
+
+
+@compiled(_nrt=False)
 def _sum_by_bus(
     load_bus: Indices, unit_bus: Indices, ignores_p: Mask, ignores_q: Mask, load_kw: Array,
-    load_kvar: Array, level: Array | None, pickup: Array, p_kw: Array, q_kvar: Array, kw: Array,
-    kvar: Array,
+    load_kvar: Array, level: Array | None, rows: Indices, pickup: Array, p_kw: Array,
+    q_kvar: Array, kw: Array, kvar: Array,
 ) -> None:  # fmt: skip
-    for row in range(len(pickup)):
+    for place, row in enumerate(rows):
+        own = row % len(load_kw)
         for load, bus in enumerate(load_bus):
             part = pickup[row, load]
             if level is not None:
-                part *= level[row % len(level), load]
-            kw[row, bus] += part * load_kw[load]
-            kvar[row, bus] += part * load_kvar[load]
+                part *= level[row if len(level) > 1 else 0, load]
+            kw[place, bus] += part * load_kw[own, load]
+            kvar[place, bus] += part * load_kvar[own, load]
         for unit, bus in enumerate(unit_bus):
-            kw[row, bus] -= 0.0 if ignores_p[unit] else p_kw[row, unit]
-            kvar[row, bus] -= 0.0 if ignores_q[unit] else q_kvar[row, unit]
+            kw[place, bus] -= 0.0 if ignores_p[unit] else p_kw[row, unit]
+            kvar[place, bus] -= 0.0 if ignores_q[unit] else q_kvar[row, unit]
 
 
-@compiled()
+@compiled(_nrt=False)
 def _take_by_bus(
     load_bus: Indices, unit_bus: Indices, ignores_p: Mask, ignores_q: Mask, load_kw: Array,
-    load_kvar: Array, by_kw: Array, by_kvar: Array, by_pickup: Array, by_p: Array, by_q: Array,
+    load_kvar: Array, level: Array | None, rows: Indices, by_kw: Array, by_kvar: Array,
+    found: Array,
 ) -> None:  # fmt: skip
-    for row in range(len(by_kw)):
+    first_p, first_q = len(load_bus), len(load_bus) + len(unit_bus)
+    for place, row in enumerate(rows):
         kw, kvar = load_kw[row % len(load_kw)], load_kvar[row % len(load_kw)]
         for load, bus in enumerate(load_bus):
-            by_pickup[row, load] = by_kw[row, bus] * kw[load] + by_kvar[row, bus] * kvar[load]
+            found[place, load] = by_kw[place, bus] * kw[load] + by_kvar[place, bus] * kvar[load]
+            if level is not None:
+                found[place, load] *= level[row if len(level) > 1 else 0, load]
         for unit, bus in enumerate(unit_bus):
-            by_p[row, unit] = 0.0 if ignores_p[unit] else -by_kw[row, bus]
-            by_q[row, unit] = 0.0 if ignores_q[unit] else -by_kvar[row, bus]
+            found[place, first_p + unit] = 0.0 if ignores_p[unit] else -by_kw[place, bus]
+            found[place, first_q + unit] = 0.0 if ignores_q[unit] else -by_kvar[place, bus]

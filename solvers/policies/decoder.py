@@ -13,7 +13,7 @@ import numpy as np
 from envs.arrays import Array, Indices, Mask, check_shape
 from envs.compiling import compiled
 from envs.simulation.plant import Plant
-from envs.simulation.signals import Command, Decision, Observation
+from envs.simulation.signals import Command, Decision, DemandMap, Observation
 from solvers.policies.dispatch import ceilings, prices, tangents
 from solvers.policies.dispatch.prices import Problem
 from solvers.policies.dispatch.rounds import Rounds, Step
@@ -25,7 +25,6 @@ MARGIN = 1e-3  # the part of each limit that is kept clear, unless a policy name
 # renewables, and reactive power.
 LOAD_GAIN, RENEWABLE_GAIN, REACTIVE_GAIN = 0.4, 2.0, 2.0
 WIDEST_PRIORITIES = 200  # a higher ratio between two loads' counts as this
-NO_CEILINGS = np.empty((0, 0)), np.empty((0, 0), np.int64), np.empty((0, 0))
 
 
 class Decoded(NamedTuple):
@@ -59,7 +58,12 @@ class Decoder:
         loads, units, pack = feeder.loads, feeder.units, self.targets.set_points.pack
         self.size = self.targets.actions.width
         self._scale_kw = float(loads.consumed_kw.sum(axis=1).max())
-        self._sets = np.flatnonzero(feeder.turbines.switched)
+        self._running_at = np.full(len(units), -1)  # the column of each set's target, if it is one
+        sets, first = (
+            np.flatnonzero(feeder.turbines.switched),
+            self.targets.layout.columns["running"].start,
+        )
+        self._running_at[sets] = first + np.arange(len(sets))
         self._rounds = Rounds(plant, margin, self.features.supply.margin_kw, many_limits)
 
         worth = loads.priority / loads.priority[loads.priority > 0].min()
@@ -88,14 +92,14 @@ class Decoder:
     def decode(self, observation: Observation, readings: Array, action: Array) -> Decoded:
         """Return the command with all that led to it, given the observation's `readings`."""
         plant, count, step, level = self.plant, len(action), observation.step, observation.demand
-        rule, running, droop = self.targets, observation.online, plant.feeder.droop.units
+        rule, online, droop = self.targets, observation.online, plant.feeder.droop.units
         row = min(step, self.features.last_row)
         targets = rule.tape(np.concatenate((readings, action), 1), row)  # it checks the width
-        rows, safe = np.arange(count), np.zeros(count, bool)
-        if rule.sets:
-            running = running.copy()
-            running[:, self._sets] = targets[:, rule.layout.columns["running"]] > 0
-            rows = rows[running.take(droop, 1).any(1)]  # with no grid, every set-point is zero
+        check_shape("the units online", online, (count, len(self._running_at)))
+        rows, safe, forming = np.arange(count), np.zeros(count, bool), online.take(droop, 1)
+        if rule.sets:  # with no grid, every set-point is zero
+            rows = rows[: _with_grid(targets, self._running_at, droop, forming, rows)]
+        demand_map = DemandMap(plant.feeder, step, level, count)
         levels = self._own_levels[step] if level is None else level
         shape, slots = (count, rule.set_points.width), (count, tangents.SLOTS)
         size_kva, gain = np.empty(shape), np.empty(shape)
@@ -104,11 +108,12 @@ class Decoder:
         limits = slopes, np.zeros(slots), np.zeros(slots), counts
         solution = np.zeros(shape), np.zeros(shape), np.zeros(shape)
         given = targets, rule.layout.edges, self._scale_kw
-        problem = Problem._make((*given, size_kva, gain, *limits, *solution, *NO_CEILINGS))
+        none = np.empty((count, 0))
+        no_ceilings = none, np.empty((count, 0), np.int64), none
+        problem = Problem(*given, size_kva, gain, *limits, *solution, *no_ceilings)
         command = rule.set_points.unpack(problem.x)
         if len(rows):
-            inputs = Step(step, level, running.take(droop, 1), command)
-            problem = self._rounds(problem, inputs, rows, safe)
+            problem = self._rounds(problem, Step(levels, demand_map, forming, command), rows, safe)
         if (
             np.count_nonzero(safe) < count
             and (spent := plant.out_of_fuel(observation) & ~safe).any()
@@ -139,7 +144,27 @@ def decoder_for(plant: Plant, margin: float, many_limits: bool = True) -> Decode
 _shared = lru_cache(maxsize=2)(Decoder)
 
 
-@compiled()
+@compiled(_nrt=False)
+def _with_grid(
+    targets: Array, running_at: Indices, droop: Indices, forming: Mask, rows: Indices
+) -> int:
+    """Mark in `forming` the sets that the targets run, and return how many scenarios have a grid.
+
+    Those move to the front of `rows`.
+    """
+    found = 0
+    for row in range(len(targets)):
+        has_grid = False
+        for place, unit in enumerate(droop):
+            if running_at[unit] >= 0:
+                forming[row, place] = targets[row, running_at[unit]] > 0
+            has_grid |= forming[row, place]
+        rows[found] = row
+        found += has_grid
+    return found
+
+
+@compiled(_nrt=False)
 def _begin(
     levels: Array, net_kw: Array, kva: Array, gains: Array, least_kva: float, size_kva: Array,
     gain: Array, slopes: Array, counts: Indices,

@@ -14,6 +14,7 @@ from envs.flow.power_flow import TOLERANCE, Demand, Flow, Seeds
 from envs.grid.feeder import Feeder
 from envs.grid.phase_network import ROTATION, PhaseNetwork
 
+FLOAT = np.dtype(float)
 KEPT_SETUPS = 1024  # patterns of units online; many units have too many to keep them all
 
 
@@ -56,7 +57,7 @@ class PhasePowerFlow:
     def adjoint(self, flow: Flow, online: Mask, seeds: Seeds) -> Demand:
         """See `PowerFlow`."""
         seeds.check(flow, self._pairs)
-        given = tuple(map(_plain, seeds._replace(droop_kw=seeds.droop_kw[:, None])))
+        given = tuple(map(_plain, (*seeds[:2], seeds.droop_kw[:, None], *seeds[3:])))
         setups, solution = self._setups(online), _plain(flow.solution)
         return Demand(*adjoint(self._model, setups, solution, given, self._points, self._tolerance))
 
@@ -65,7 +66,7 @@ class PhasePowerFlow:
         return _node_voltages(self._factor, self._model, flow)
 
     def _setups(self, online: Mask) -> Array:
-        if online.all():
+        if np.count_nonzero(online) == online.size:
             return self._all_online
         if len(self._known) > KEPT_SETUPS:
             self._known.clear()
@@ -99,8 +100,7 @@ def solve_source_fed(
 
 def _plain(values: Array) -> Array:
     """Return an array of the one type for which the kernels are compiled."""
-    flags = values.flags
-    plain = flags.c_contiguous and flags.writeable and values.dtype == np.float64
+    plain = values.flags.carray and values.dtype is FLOAT
     return values if plain else np.array(values, np.float64, order="C")
 
 

@@ -20,8 +20,11 @@ TOLERANCE = 1e-7  # of that power
 MAX_STEPS, MAX_TRIES = 60, 30
 
 # Plain loops throughout: numba takes seconds longer to compile array expressions.
-kernel = compiled(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
-inline = compiled(error_model="numpy", fastmath={"contract", "nsz"}, forceinline=True)
+FAST = {"reassoc", "contract", "nsz"}
+kernel = compiled(error_model="numpy", fastmath=FAST)
+# For what allocates nothing. Counting references to a `Problem` would take longer than the work.
+stage = compiled(error_model="numpy", fastmath=FAST, _nrt=False)
+inline = compiled(error_model="numpy", fastmath=FAST - {"reassoc"}, _nrt=False, forceinline=True)
 
 
 class Problem(NamedTuple):
@@ -42,13 +45,13 @@ class Problem(NamedTuple):
     x: Array  # the set-points
     shift: Array  # of their logits, by the prices
     yielding: Array  # −dx / d(their price)
-    # These three are empty until `ceilings` needs them.
+    # These three have no columns until `ceilings` needs them.
     ceiling: Array  # on each shift
     holder: Indices  # the local limit that set it, as a row of the plant's table, or −1
     held_slope: Array  # that limit's slope
 
 
-@inline
+@compiled(inline="always")  # so that its views count references only if its caller does
 def unpack(row: Array, edges: Indices) -> Targets:
     """`Layout.unpack` for one scenario's targets, inside a kernel."""
     a, b, c, d = edges[1], edges[2], edges[3], edges[4]
@@ -80,13 +83,11 @@ def set_point(targets: Targets, i: int, shift: float) -> tuple[float, float]:
 
 
 @inline
-def _capped_shift(problem: Problem, row: int) -> Array:
-    if not problem.ceiling.shape[1]:
-        return problem.shift[row]
-    return np.minimum(problem.shift[row], problem.ceiling[row])
+def _capped(shift: Array, ceiling: Array, i: int) -> float:
+    return float(min(shift[i], ceiling[i]) if len(ceiling) else shift[i])
 
 
-@kernel
+@stage
 def _respond(problem: Problem, row: int) -> None:
     """Fill in one scenario's `x`, `shift` and `yielding` at its prices.
 
@@ -94,36 +95,37 @@ def _respond(problem: Problem, row: int) -> None:
     """
     _, low, span, logit, kept = unpack(problem.targets[row], problem.edges)
     x, shift, yielding = problem.x[row], problem.shift[row], problem.yielding[row]
-    gain = problem.gain[row]
+    gain, ceiling = problem.gain[row], problem.ceiling[row]
     for i in range(len(x)):
         shift[i] = 0.0
     for k in range(problem.counts[row]):
         price, slopes = problem.prices[row, k], problem.slopes[row, k]
         for i in range(len(x) if price else 0):
             shift[i] -= price * slopes[i] * gain[i]
-    capped = _capped_shift(problem, row)
     for i in range(len(x)):
-        part = sigmoid(logit[i] + capped[i])
+        part = sigmoid(logit[i] + _capped(shift, ceiling, i))
         x[i], yielding[i] = low[i] + span[i] * part, gain[i] * span[i] * part * (1 - part)
     for i in range(len(kept)):
-        part = sigmoid(kept[i] + KEPT_GAIN * capped[i])
+        part = sigmoid(kept[i] + KEPT_GAIN * _capped(shift, ceiling, i))
         x[i] -= low[i] * (1 - part)
         yielding[i] += KEPT_GAIN * gain[i] * low[i] * part * (1 - part)
-    for i in range(problem.ceiling.shape[1]):
-        yielding[i] *= capped[i] == shift[i]
+    for i in range(len(ceiling)):
+        yielding[i] *= shift[i] <= ceiling[i]
 
 
-@kernel
+@inline
 def _give(limit: int, scale_kw: float) -> float:
     return scale_kw * (GIVE if limit else BALANCE_GIVE)
 
 
-@kernel
-def _solve_free(matrix: Array, right: Array, free: Mask, out: Array) -> None:
-    """Solve the `free` rows and columns by elimination; the other unknowns are zero."""
-    work, size = matrix.copy(), len(right)
+@stage
+def _solve_free(matrix: Array, right: Array, free: Mask, work: Array, out: Array) -> None:
+    """Solve the `free` rows and columns by elimination in `work`; the other unknowns are zero."""
+    size = len(right)
     for a in range(size):
         out[a] = right[a] * free[a]
+        for b in range(size):
+            work[a, b] = matrix[a, b]
     for a in range(size):
         for b in range(a + 1, size if free[a] else 0):
             if free[b]:
@@ -138,11 +140,13 @@ def _solve_free(matrix: Array, right: Array, free: Mask, out: Array) -> None:
             out[a] /= work[a, a]
 
 
-@kernel
-def _solve_signed(matrix: Array, right: Array, free: Mask, signed: Mask, out: Array) -> None:
+@stage
+def _solve_signed(
+    matrix: Array, right: Array, free: Mask, signed: Mask, work: Array, out: Array
+) -> None:
     """Solve, taking the most negative of the `signed` unknowns out of `free` until none is."""
     while True:
-        _solve_free(matrix, right, free, out)
+        _solve_free(matrix, right, free, work, out)
         worst = 0
         for a in range(1, len(out)):
             if signed[a] and out[a] < (out[worst] if worst else 0.0):
@@ -152,7 +156,7 @@ def _solve_signed(matrix: Array, right: Array, free: Mask, signed: Mask, out: Ar
         free[worst] = False
 
 
-@kernel
+@stage
 def _weighted_dot(left: Array, weights: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(weights)):
@@ -160,19 +164,18 @@ def _weighted_dot(left: Array, weights: Array, right: Array) -> float:
     return total
 
 
-@kernel
-def _curvature(slopes: Array, yielding: Array, free: Mask, scale_kw: float) -> Array:
-    """Return how fast each `free` limit's excess falls with each such limit's price."""
-    matrix = np.zeros((len(free), len(free)))
+@stage
+def _curvature(slopes: Array, yielding: Array, free: Mask, scale_kw: float, matrix: Array) -> None:
+    """Fill in how fast each `free` limit's excess falls with each such limit's price."""
     for a in range(len(free)):
-        for b in range(a + 1 if free[a] else 0):
-            if free[b]:
-                matrix[a, b] = matrix[b, a] = _weighted_dot(slopes[a], yielding, slopes[b])
+        for b in range(a + 1):
+            both = free[a] and free[b]
+            matrix[a, b] = _weighted_dot(slopes[a], yielding, slopes[b]) if both else 0.0
+            matrix[b, a] = matrix[a, b]
         matrix[a, a] += 1e-9 * abs(matrix[a, a]) + _give(a, scale_kw)
-    return matrix
 
 
-@kernel
+@inline
 def _excess(problem: Problem, row: int, k: int) -> float:
     allowed = problem.bounds[row, k] + _give(k, problem.scale_kw) * problem.prices[row, k]
     return dot(problem.slopes[row, k], problem.x[row]) - allowed
@@ -185,33 +188,41 @@ def settle(problem: Problem, rows: Indices) -> None:
     It stops after `MAX_STEPS` whatever it has found. The decoder judges the result by the exact
     power flow and by the balance, and reports what is left.
     """
+    slots = problem.prices.shape[1]
+    scratch = np.empty((3, slots)), np.empty((2, slots), np.bool_), np.empty((2, slots, slots))
     for row in rows:
-        count, scale_kw = problem.counts[row], problem.scale_kw
-        prices, excess, step = problem.prices[row], np.empty(count), np.empty(count)
-        free, signed = np.empty(count, np.bool_), np.empty(count, np.bool_)
-        _respond(problem, row)
-        for _ in range(MAX_STEPS):
-            error = 0.0
-            for k in range(count):
-                excess[k], signed[k] = _excess(problem, row, k), k > 0 and prices[k] == 0
-                free[k] = not signed[k] or excess[k] > 0
-                error = max(error, abs(excess[k]) * free[k])
-            if error <= TOLERANCE * scale_kw:
-                break
-            matrix = _curvature(problem.slopes[row], problem.yielding[row], free, scale_kw)
-            _solve_signed(matrix, excess, free, signed, step)
-            _search_along(problem, row, step, dot(step, excess))
+        _settle_one(problem, row, *scratch)
 
 
-@kernel
-def _search_along(problem: Problem, row: int, step: Array, rise: float) -> None:
+@stage
+def _settle_one(problem: Problem, row: int, vectors: Array, flags: Mask, matrices: Array) -> None:
+    count, scale_kw, prices = problem.counts[row], problem.scale_kw, problem.prices[row]
+    excess, step, start = vectors[0, :count], vectors[1, :count], vectors[2, :count]
+    free, signed, matrix, work = flags[0, :count], flags[1, :count], matrices[0], matrices[1]
+    _respond(problem, row)
+    for _ in range(MAX_STEPS):
+        error = 0.0
+        for k in range(count):
+            excess[k], signed[k] = _excess(problem, row, k), k > 0 and prices[k] == 0
+            free[k], start[k] = not signed[k] or excess[k] > 0, prices[k]
+            error = max(error, abs(excess[k]) * free[k])
+        if error <= TOLERANCE * scale_kw:
+            break
+        _curvature(problem.slopes[row], problem.yielding[row], free, scale_kw, matrix)
+        _solve_signed(matrix, excess, free, signed, work, step)
+        _search_along(problem, row, start, step, dot(step, excess))
+
+
+@stage
+def _search_along(problem: Problem, row: int, start: Array, step: Array, rise: float) -> None:
     """Move the prices to about where the dual stops rising, but short of a negative price.
 
     Args:
-        rise: The dual's slope along `step` at the start.
+        start: A copy of the prices.
+        rise: The dual's slope along `step` there.
     """
     prices = problem.prices[row, : len(step)]
-    start, largest, longest, blocker, length = prices.copy(), 0.0, np.inf, 0, 1.0
+    largest, longest, blocker, length = 0.0, np.inf, 0, 1.0
     for price in prices:
         largest = max(largest, abs(price))
     for k in range(len(step)):
@@ -245,18 +256,19 @@ def net_of_prices(problem: Problem, balance: Array, gradient: Array) -> Array:
     Args:
         balance: The balance's true slopes, with the losses', (scenarios, set-points).
     """
-    net = gradient.copy()
+    net, slots = gradient.copy(), problem.prices.shape[1]
+    matrix, work = np.empty((slots, slots)), np.empty((slots, slots))
     for row in range(len(gradient)):
         count, slopes, yielding = problem.counts[row], problem.slopes[row], problem.yielding[row]
         binds, right, worth = np.empty(count, np.bool_), np.empty(count), np.empty(count)
         for k in range(count):
             binds[k] = k == 0 or problem.prices[row, k] > 0
             right[k] = _weighted_dot(slopes[k], yielding, gradient[row])
-        matrix = _curvature(slopes, yielding, binds, problem.scale_kw)
+        _curvature(slopes, yielding, binds, problem.scale_kw, matrix)
         for k in range(count):
             matrix[k, 0] += _weighted_dot(slopes[k], yielding, balance[row])
             matrix[k, 0] -= _weighted_dot(slopes[k], yielding, slopes[0])
-        _solve_free(matrix, right, binds, worth)
+        _solve_free(matrix, right, binds, work, worth)
         for k in range(count):
             true = slopes[k] if k else balance[row]
             for i in range(len(true)):
@@ -270,12 +282,12 @@ def by_targets(problem: Problem, net: Array) -> Array:
     found = np.zeros(problem.targets.shape)
     for row in range(len(net)):
         targets, by = unpack(problem.targets[row], problem.edges), unpack(found[row], problem.edges)
-        shift, each = _capped_shift(problem, row), net[row]
+        shift, ceiling, each = problem.shift[row], problem.ceiling[row], net[row]
         for i in range(len(each)):
-            part = sigmoid(targets.logit[i] + shift[i])
+            part = sigmoid(targets.logit[i] + _capped(shift, ceiling, i))
             by.low[i], by.span[i] = each[i], each[i] * part
             by.logit[i] = each[i] * targets.span[i] * part * (1 - part)
         for i in range(len(targets.kept)):
-            part = sigmoid(targets.kept[i] + KEPT_GAIN * shift[i])
+            part = sigmoid(targets.kept[i] + KEPT_GAIN * _capped(shift, ceiling, i))
             by.low[i], by.kept[i] = each[i] * part, each[i] * targets.low[i] * part * (1 - part)
     return found

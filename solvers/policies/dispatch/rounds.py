@@ -17,7 +17,7 @@ from envs.arrays import Array, Indices, Mask, take
 from envs.compiling import compiled, dot
 from envs.flow.power_flow import Demand, Flow, Seeds
 from envs.simulation.plant import Plant
-from envs.simulation.signals import Command, command_gradient, command_layout, net_demand
+from envs.simulation.signals import Command, DemandMap, command_layout
 from solvers.policies.dispatch import ceilings, prices, tangents
 from solvers.policies.dispatch.local_limits import LocalLimits
 from solvers.policies.dispatch.prices import Problem
@@ -33,8 +33,8 @@ MANY_LOCAL, MANY_BROKEN, SHORT_TRIAL = 5, 50, 3
 class Step(NamedTuple):
     """What the power flows of one step need beside the set-points."""
 
-    number: int
-    level: Array | None  # `Observation.demand`
+    levels: Array  # of the loads, in one row for all scenarios or in one each
+    demand_map: DemandMap
     forming: Mask  # the droop units that run
     command: Command  # views of `Problem.x`
 
@@ -150,10 +150,9 @@ class Rounds:
     ) -> None:
         """Set ceilings for the broken local limits, and add a tangent for each family's others."""
         plant, (_, flow, excess) = self._plant, checked
-        levels = plant.feeder.loads.levels[None, step.number] if step.level is None else step.level
         excess[~flow.converged] = 0
         self._local.look_at(excess)
-        ceilings.hold(problem, self._local.table, np.array(levels), excess, rows, afresh)
+        ceilings.hold(problem, self._local.table, np.array(step.levels), excess, rows, afresh)
         ends = self._family_ends
         chosen, weights = tangents.review_jointly(problem, excess, flow.sweeps, ends, rows)
         if len(chosen):
@@ -164,25 +163,23 @@ class Rounds:
     def _check(self, problem: Problem, step: Step, rows: Indices) -> _Checked:
         """Settle the prices, and solve the power flow of the set-points that they give."""
         prices.settle(problem, rows)
-        plant, (number, level, forming, command) = self._plant, step
+        plant, (_, demand_map, forming, command) = self._plant, step
+        demand = demand_map.apply(command, rows)
         if len(rows) < len(forming):
-            level, forming, command = _rows(level, rows), forming[rows], take(command, rows)
-        demand = net_demand(plant.feeder, number, command, level)
+            forming = forming.take(rows, 0)
         flow = plant.power_flow.solve(demand, forming)
-        return _Checked._make((demand, flow, plant.margins.network_excess(flow, self._margin)))
+        return _Checked(demand, flow, plant.margins.network_excess(flow, self._margin))
 
     def _slopes(
         self, step: Step, rows: Indices, flow: Flow, chosen: Indices, seeds: Seeds
     ) -> Array:
         """Return the chosen tangents' gradients by the set-points."""
-        plant, (number, level, forming, _) = self._plant, step
+        forming = step.forming
         if not len(chosen) == len(forming) == 1:
-            places = chosen[:, 0]
+            places = chosen[:, 0].copy()
             flow, rows = Flow._make([field.take(places, 0) for field in flow]), rows.take(places)
-            level, forming = _rows(level, rows), forming.take(rows, 0)
-        by_demand = plant.power_flow.adjoint(flow, forming, seeds)
-        gradient = command_gradient(plant.feeder, number, by_demand, level)
-        return np.concatenate(gradient, 1)
+            forming = forming.take(rows, 0)
+        return step.demand_map.pull_back(self._plant.power_flow.adjoint(flow, forming, seeds), rows)
 
     def _unfinished(
         self, problem: Problem, checked: _Checked, changed: Indices, rows: Indices, safe: Mask
@@ -194,10 +191,6 @@ class Rounds:
             flow.droop_kw, flow.sweeps, changed, rows, safe, self._first_q, self._tolerance_kw,
         )  # fmt: skip
         return rows[:left]
-
-
-def _rows(level: Array | None, rows: Indices) -> Array | None:
-    return None if level is None else level.take(rows, 0)
 
 
 @compiled()
