@@ -1,33 +1,23 @@
 """A quick way for one command to pass the check: the exact flow, then one comparison.
 
-On a single scenario, `Plant.respond` spends most of its time on numpy's overhead. The screen
-accepts only what is inside every limit, with no use of the plant's tolerances. It refuses
+On a single scenario, `check` spends most of its time on numpy's overhead. The screen accepts
+only what is inside every limit, with no use of the plant's tolerances. It refuses
 nothing: what it does not accept goes to `check`.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from envs.arrays import Array, Mask
+from envs.autodiff.tape import taped
+from envs.grid.feeder import Feeder
 from envs.simulation.limits import switching
 from envs.simulation.plant import Plant
-from envs.simulation.signals import Command, Observation, net_demand
-from envs.simulation.window import Sharing, sharing, store_window_kw
+from envs.simulation.signals import Command, Observation, State, net_demand
+from envs.simulation.window import sharing, store_window_kw
 from solvers.safety.check import Verdict
 from solvers.safety.reserves import spendable_kw
 
 ROUNDING = 1e-9
-
-
-class Fleet(NamedTuple):
-    """What follows from which units run."""
-
-    group: Sharing
-    forming: Mask  # (1, droop units)
-    shares: Array
-    q_range_kvar: tuple[Array, Array]
-    mismatch_kw: float  # at the edge of the frequency band, with dispatched set-points
 
 
 class Screen:
@@ -35,59 +25,60 @@ class Screen:
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._fleets: dict[bytes, Fleet] = {}
-        ones = np.ones((1, len(plant.feeder.loads)))
-        self._pickup_range = 0 * ones, ones
 
     def __call__(self, observation: Observation, command: Command) -> Verdict | None:
         """Screen the command for one scenario."""
         plant, feeder, step = self._plant, self._plant.feeder, observation.step
-        running = self._running(observation, command)
-        if running is None:
+        running, mt = observation.online, feeder.turbines
+        if np.count_nonzero(running) < running.size:
             return None
-        droop, fleet = feeder.droop.units, self._fleet(running)
+        if mt.any_switched:
+            running = running.copy()
+            running[:, : len(mt)] = mt.told_to_run(command.p_kw[:, : len(mt)])
         demand = net_demand(feeder, step, command, observation.demand)
-        flow = plant.power_flow.solve(demand, fleet.forming)
-        applied = Command(command.pickup, command.p_kw.copy(), command.q_kvar.copy())
-        applied.p_kw[0, droop] = fleet.shares * flow.droop_kw[0]
-        applied.q_kvar[0, droop] = flow.droop_kvar[0]
-        reserve_kw, steps_left = spendable_kw(plant, observation), feeder.rules.steps - step
-        stores = store_window_kw(feeder, observation.state, reserve_kw, fleet.group, steps_left)
-        renewables = feeder.renewables.range_kw(observation.available_kw)
-        ranges, checked = [self._pickup_range, stores, renewables, fleet.q_range_kvar], [*applied]
-        if feeder.droop.dispatched:
-            if not abs(flow.droop_kw[0]) <= fleet.mismatch_kw:
-                return None
-            applied.p_kw[0, droop] += command.p_kw[0, droop]
-            ranges.append(stores)  # a set-point beyond its range would have saturated
-            checked.append(command.p_kw[:, : feeder.units.storage.stop])
-        low, high = (np.concatenate(ends, axis=1) for ends in zip(*ranges, strict=True))
-        values = np.concatenate(checked, axis=1)
-        # A NaN fails, and so does a blackout, whose voltages are zero.
-        inside = np.maximum(low - values, values - high).max() <= ROUNDING
-        if inside and plant.margins.network_excess(flow).max() <= 0:
-            return Verdict(command, applied, flow, flow.converged)
+        flow = plant.power_flow.solve(demand, running.take(feeder.droop.units, 1))
+        ahead = spendable_kw(plant, observation), np.array([[feeder.steps_ahead(step)]])
+        p_kw, q_kvar, inside = _follow(
+            feeder, *observation.state[:3], observation.available_kw, *ahead, running, *command,
+            flow.droop_kw[:, None], flow.droop_kvar,
+        )  # fmt: skip
+        # A blackout fails here, because its voltages are zero.
+        if inside[0, 0] and plant.margins.network_excess(flow).max() <= 0:
+            return Verdict(command, Command(command.pickup, p_kw, q_kvar), flow, flow.converged)
         return None
 
-    def _running(self, observation: Observation, command: Command) -> Mask | None:
-        """Return the units that run, unless one has tripped or a set cannot do as it is told."""
-        if not observation.online.all():
-            return None
-        feeder, mt = self._plant.feeder, self._plant.feeder.turbines
-        if not mt.any_switched:
-            return observation.online
-        can, must = switching(feeder, observation)
-        on = mt.told_to_run(command.p_kw[:, : len(mt)])
-        if np.where(on, ~can, must).any():
-            return None
-        return np.concatenate([on, observation.online[:, len(mt) :]], axis=1)
 
-    def _fleet(self, running: Mask) -> Fleet:
-        key = running.tobytes()
-        if key not in self._fleets:
-            feeder, droop = self._plant.feeder, self._plant.feeder.droop
-            group, forming = sharing(feeder, running), running[:, droop.units]
-            mismatch_kw = (feeder.rules.f_max_hz - droop.set_hz) * (forming[0] @ droop.kw_per_hz)
-            shares, q_range = group.share[0, droop.units], feeder.units.range_kvar(running)
-            self._fleets[key] = Fleet(group, forming, shares, q_range, mismatch_kw)
-        return self._fleets[key]
+@taped
+def _follow(
+    feeder: Feeder, fuel: Array, turbine_kw: Array, energy_kwh: Array, available_kw: Array,
+    reserve_kw: Array, steps_left: Array, running: Mask, pickup: Array, told_kw: Array,
+    told_kvar: Array, droop_kw: Array, droop_kvar: Array,
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    """Return the units' real P and Q, and whether every device is within its range. NaN is not."""
+    droop, group = feeder.droop, sharing(feeder, running)
+    state = State(fuel, turbine_kw, energy_kwh, pickup)
+    p_kw, q_kvar = told_kw.copy(), told_kvar.copy()
+    set_kw = droop.dispatched * told_kw[:, droop.units]
+    p_kw[:, droop.units] = group.share[:, droop.units] * droop_kw + set_kw
+    q_kvar[:, droop.units] = droop_kvar
+
+    def within(values: Array, low: Array | float, high: Array | float) -> Mask:
+        return (low - values < ROUNDING) & (values - high < ROUNDING)
+
+    stores = slice(feeder.units.storage.stop)
+    window = store_window_kw(feeder, state, reserve_kw, group, steps_left)
+    seen = Observation(0, state, available_kw, available_kw, np.ones(running.shape, bool))
+    can, must = switching(feeder, seen)
+    holds = [
+        np.where(running[:, feeder.units.turbines], can, ~must),
+        within(pickup, 0.0, 1.0),
+        within(p_kw[:, stores], *window),
+        within(p_kw[:, feeder.units.renewables], *feeder.renewables.range_kw(available_kw)),
+        within(q_kvar, *feeder.units.range_kvar(running)),
+    ]
+    if droop.dispatched:
+        stiffness = (running[:, droop.units] @ droop.kw_per_hz)[:, None]
+        mismatch_kw = (feeder.rules.f_max_hz - droop.set_hz) * stiffness
+        holds.append(within(droop_kw, -mismatch_kw, mismatch_kw))
+        holds.append(within(told_kw[:, stores], *window))  # beyond it, it would have saturated
+    return p_kw, q_kvar, np.concatenate(holds, axis=1).min(axis=1)[:, None]
