@@ -83,7 +83,8 @@ class Conditions:
             if origin["scenario"] in SYNTHETIC:
                 on_the_clock = has_profile(feeder) and covers_a_day(feeder)
                 known |= {"start_hour": 0, "profile_hour": 0 if on_the_clock else "start"}
-        if "split_weeks" not in origin and known.get("weather") in (None, "measured"):
+        is_older = "split_weeks" not in origin and not feeder.open_ended
+        if is_older and known.get("weather") in (None, "measured"):
             # Its release took the fewest weeks that hold the horizon, which is rounded by 0.1%.
             hours = 0.999 * feeder.rules.steps * feeder.rules.step_hours
             known |= {"split_weeks": math.ceil(hours / WEEK_HOURS)}

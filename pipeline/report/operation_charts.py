@@ -67,11 +67,14 @@ def _mark_events(ax: Axes, comparison: Comparison, episode: int) -> None:
         if not online.all():
             hour = times[online.argmin()]
             ax.axvline(hour, color="#a3330b", linewidth=1, linestyle="--")
-            place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+            place: dict[str, Any] = {
+                "xycoords": ("data", "axes fraction"),
+                "textcoords": "offset points",
+            }
             style = {"color": "#a3330b", "fontsize": 8, "rotation": 90, "va": "top", **place}
             ax.annotate(f"{name} is out", (hour, 1), (3, -2), **style)
     if scenarios.delivered is not None and (came := scenarios.delivered[episode].any(axis=1)).any():
-        on_top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        on_top: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(times[:-1][came], np.ones(came.sum()), "kv", label="fuel comes", **on_top)
 
 
@@ -133,7 +136,8 @@ def load_chart(comparison: Comparison) -> Figure:
     for ax, label in zip(grid[:, 0], labels, strict=True):
         ax.set(ylabel=label, ylim=(0, None))
     for ax in axes[1:, 0]:
-        ax.legend(ncols=2, loc="best")
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 0.92)} if is_long else {"loc": "best"}
+        ax.legend(ncols=2, **place)
     for ax in grid[-1]:
         ax.set_xlabel(TIME_LABEL)
     legend_above(figure, *axes[0])

@@ -63,8 +63,7 @@ def render(
         "feeder": partial(network_charts.feeder_chart, comparison, featured),
         "voltage": partial(network_charts.voltage_chart, comparison),
     }
-    # A few episodes, such as an MPC's, say nothing of a month.
-    most = [row for row in rows if row.survival.episodes == max(r.survival.episodes for r in rows)]
+    most = survival_charts.most_played(rows)
     months = {row.controller: survival_by_month(comparison, row.controller) for row in most}
     if any(months.values()):
         charts["survival_by_month"] = partial(survival_charts.months_chart, comparison, most)
