@@ -45,7 +45,7 @@ RLC4CLR = (
     "weather={files}/weather/nrel_2019/actuals_2019_jul_aug.csv",
 )
 # These pages give voltages and settings that look like scores, and a line that says so is passed.
-NOT_A_SCORE = ("p.u.", "γ of", "`ratio`", "ramps down")
+NOT_A_SCORE = ("p.u.", "γ of", "`ratio`", "ramps down", "availability")
 
 
 def stated_figures(pages: Mapping[str, Place]) -> list[Figure]:

@@ -7,13 +7,15 @@ import pytest
 import yaml
 
 from envs.grid import feeder_settings as settings
+from envs.grid import outage
 from envs.readers import read_load_profile, read_network
 from envs.readers.networks.tabular.columns import LINE_COLUMNS, LOAD_COLUMNS
 from envs.readers.weather.meters import DemandColumn
 from envs.readers.weather.series import read_weather
-from envs.scenarios.settings import Outage
+from envs.scenarios.settings import OUTAGE_KEYS, Outage
 from tests.circuits import build, master
 from tests.networks import voltages, write_tables
+from tests.outages import hybrid
 
 PAGE = (Path(__file__).parents[2] / "docs" / "files.md").read_text()
 MODELS = (
@@ -29,6 +31,14 @@ MODELS = (
 def test_every_key_and_column_is_described():
     keys = {*LINE_COLUMNS, *LOAD_COLUMNS, *(key for model in MODELS for key in model.model_fields)}
     assert not {key for key in keys if f"`{key}`" not in PAGE}
+
+
+def test_the_page_on_outages_has_every_key_and_a_valid_example():
+    page = (Path(__file__).parents[2] / "docs" / "outages.md").read_text()
+    models = (outage.Duration, outage.Delivery, outage.Failure, outage.SurvivalTarget)
+    assert not {key for model in models for key in model.model_fields if f"`{key}`" not in page}
+    example = yaml.safe_load(re.search(r"```yaml\n(.*?)```", page, re.S)[1])
+    assert set(example) == set(OUTAGE_KEYS) and hybrid(**example)[0].feeder.rules.steps == 306
 
 
 def test_the_example_on_a_circuit_is_read():

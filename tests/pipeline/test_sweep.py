@@ -13,6 +13,7 @@ from tests.commands import SMALL, Process, assert_whole, client, run, runs
 FEEDER = ["+feeder=36", "feeder.steps=6"]
 MICROGRID = ["+feeder=solar", "feeder.steps=6", "feeder.turbines=[{bus:Plant,p_min_kw:60}]"]
 MICROGRID += ["scenario.start_hour=any", "scenario.demand_error=0.1"]
+SMALL_TABLES = "episodes.csv", "service.csv", "survival.csv", "survival_by_month.csv"
 BASELINES = [
     "sweep.baselines=[greedy,mpc,mpc_budget,mpc_full,bfl]",
     "sweep.mpc_episodes=1",
@@ -41,7 +42,11 @@ def test_a_sweep_records_its_trials_baselines_and_winner(swept):
     names = [each.info.run_name for each in runs(folder, "baseline", "first <b>")]
     assert names == ["bfl", "greedy", "mpc", "mpc_budget", "mpc_full", "untrained"]
     files = {entry.path for entry in client(folder).list_artifacts(parent.info.run_id)}
-    assert files == {"config.yaml", "figures", "policy", "report.html"}
+    assert files == {"config.yaml", "figures", "policy", "report.html", *SMALL_TABLES}
+    for each in (parent, *runs(folder, "baseline", "first <b>")):
+        curve = client(folder).get_metric_history(each.info.run_id, "test/survival")
+        assert sorted(metric.step for metric in curve) == [1, 2, 3, 4, 5, 6]
+    assert parent.data.metrics["test/survival_episodes"] == 128
 
     winner = max(trials, key=lambda each: each.data.metrics["best/score_ratio"])
     assert load_policy(folder / "my policy").origin["run"] == winner.info.run_id
@@ -72,7 +77,7 @@ def test_evaluate_repeats_the_sweeps_test_from_stored_results(swept):
     (parent,) = runs(folder, "sweep", "first <b>")
     assert ratio == pytest.approx(parent.data.metrics["test/score_ratio"], abs=1e-5)
     written = {path.name for path in (folder / "scores").iterdir()}
-    assert written == {"episodes.csv", "service.csv", "schedule.csv", "buses.csv", "report.html"}
+    assert written == {*SMALL_TABLES, "schedule.csv", "buses.csv", "report.html"}
     assert "Warning" not in output
     other_days = ["scenario.start_hour=any", "safety_filter=true", "controllers=[policy,untrained]"]
     filtered = run(folder, "evaluate", *FEEDER, "policy=my policy", "episodes=2", *other_days)
