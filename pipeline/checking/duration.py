@@ -9,10 +9,11 @@ import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from envs.grid.feeder import Feeder
 from envs.grid.phase_network import PhaseNetwork
 from envs.scenarios.distinct import distinct_episodes
 from envs.scenarios.source import ScenarioSource
-from pipeline.config.sweep_config import SweepConfig
+from pipeline.config.sweep_config import SURVIVAL_EPISODES, SweepConfig, SweepSettings
 from pipeline.ppo.settings import PpoSettings
 from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.cpo.settings import CpoSettings
@@ -22,6 +23,7 @@ TIMES_A_TRIAL, ALWAYS_AFFORDABLE_SECONDS = 2, 600
 START_AND_END_SECONDS = 30  # Ray, MLflow, the imports and the report
 SHARE_OF_A_LATER_TRIAL = 0.3  # of its iterations, on average, that early stopping lets it run
 SURVEYED_EPISODES = 8
+TARGET_BUS_STEPS, FEWEST_TARGET_EPISODES = 2 * 10**7, 100  # of a report's survival, by default
 FEWER_EPISODES = ((300, 16), (600, 8))  # above so many loads, CPO plays so many in an update
 
 
@@ -73,6 +75,16 @@ class Costs:
         return {name: seconds for name, seconds in self.baselines.items() if seconds > limit}
 
 
+def target_episodes(feeder: Feeder, sweep: SweepSettings) -> int:
+    """Return the episodes on which each report measures survival: half those of the test."""
+    if not feeder.target_steps:
+        return 0
+    if sweep.survival_episodes is not None:
+        return (sweep.survival_episodes + 1) // 2
+    affordable = TARGET_BUS_STEPS // (feeder.target_steps * len(feeder.network.buses))
+    return min(SURVIVAL_EPISODES // 2, max(affordable, FEWEST_TARGET_EPISODES))
+
+
 class Work:
     """The CPU seconds of single episodes on one problem."""
 
@@ -120,9 +132,12 @@ class Work:
 def sweep_costs(config: SweepConfig, source: ScenarioSource, trials: int) -> Costs:
     """Estimate a sweep from its start, with nothing stored."""
     work, algo, sweep = Work(config, source), config.algo, config.sweep
-    screened = work.distinct(max(sweep.screening_episodes, sweep.validation_episodes))
+    screened: float = work.distinct(max(sweep.screening_episodes, sweep.validation_episodes))
     validations = 1 + algo.iterations / algo.report_every
     trial = algo.iterations * work.iteration(algo)
+    feeder = source.feeder
+    for_target = work.distinct(target_episodes(feeder, sweep))
+    screened += for_target * feeder.target_steps / feeder.rules.steps
     trial += validations * screened * work.episode(work.rates.played)
     whole = 1 + SHARE_OF_A_LATER_TRIAL * (trials - 1) if sweep.early_stopping else trials
     whole += min(sweep.finalists, trials) * sweep.finalist_seeds

@@ -9,7 +9,6 @@ from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
 from envs.grid.outage import OutageModel
 from envs.readers.feeder_builder import build_feeder, settings_as_trained
-from envs.readers.text import listing
 from envs.scenarios.source import ScenarioSource, build_source
 from pipeline.checking.duration import with_fewer_episodes, without_slow_baselines
 from pipeline.checking.feeder_case import feeder_base_case
@@ -114,7 +113,7 @@ def _with_fitting_baselines(
     if lacking := beyond_the_papers_mpc(feeder):
         names.remove("mpc")
         notes.append(
-            f"The baseline mpc is left out, as the paper's model lacks {listing(lacking)}."
+            f"The baseline mpc is left out, as the paper's model lacks {' and '.join(lacking)}."
         )
     sweep = config.sweep.model_copy(update={"baselines": tuple(names)})
     return config.model_copy(update={"sweep": sweep}), tuple(notes)

@@ -45,11 +45,6 @@ class SweepSettings(Settings):
     mpc_episodes: EpisodeCount = 8  # the first test episodes, on which the MPCs run
     bfl: BflSettings = Field(default_factory=BflSettings)  # of the BFL baseline
 
-    @property
-    def validation_survival_episodes(self) -> int:
-        """The episodes on which each report measures survival: half those of the test."""
-        return ((self.survival_episodes or SURVIVAL_EPISODES) + 1) // 2
-
 
 class StudySettings(Settings):
     """The paper's comparison, run after the sweep."""

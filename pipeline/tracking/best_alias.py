@@ -11,8 +11,9 @@ from envs.grid.feeder_record import fingerprint
 from envs.grid.horizon import with_steps
 from envs.grid.outage import OutageModel
 from envs.simulation.plant import local_plant
+from pipeline.checking.duration import target_episodes
 from pipeline.checking.survival_target import TargetEpisodes
-from pipeline.config.sweep_config import SURVIVAL_EPISODES
+from pipeline.config.sweep_config import SweepSettings
 from pipeline.tracking import registry
 from pipeline.training.validation import ValidationResult, Validator, best_first
 from solvers.conditions import Conditions
@@ -116,8 +117,8 @@ def _outranks(candidate: Candidate, holder: Policy) -> bool:
     source, typical_bound = candidate.validator.source, candidate.validator.bounds.mean()
     scenarios = source.draw("test", COMPARISON_EPISODES, seed=0, batch=COMPARISON_BATCH)
     bounds, for_target = np.full(COMPARISON_EPISODES, typical_bound), None
-    if source.feeder.target_steps:
-        for_target = TargetEpisodes(source, "test", SURVIVAL_EPISODES, 0, COMPARISON_BATCH)
+    if count := target_episodes(source.feeder, SweepSettings()):
+        for_target = TargetEpisodes(source, "test", count, 0, COMPARISON_BATCH)
     validator = Validator(source, scenarios, bounds, for_target)
     plant = local_plant(source.feeder)
     theirs, ours = (validator.validate(policy, plant) for policy in (holder, candidate.policy))

@@ -15,6 +15,7 @@ from envs.scenarios.distinct import Distinct, distinct_episodes
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.simulation.plant import Plant, local_plant
 from envs.simulation.rollout import Episodes, rollout
+from pipeline.checking.duration import target_episodes
 from pipeline.checking.survival_target import TargetEpisodes
 from pipeline.config.sweep_config import SweepSettings
 from solvers.learning.shards import Workers, play_shards
@@ -224,8 +225,7 @@ class Validator:
         other episode's bound is estimated as the untrained decoder's score plus its mean gap.
         """
         feeder, for_target = source.feeder, None
-        if feeder.target_steps:
-            count = sweep.validation_survival_episodes
+        if count := target_episodes(feeder, sweep):
             for_target = TargetEpisodes(source, "validation", count, sweep.scenario_seed)
         if feeder.open_ended and len(bounds) < scenarios.size:
             plant, (distinct, rows) = local_plant(feeder), distinct_episodes(scenarios)

@@ -23,6 +23,8 @@ from solvers.bound import bounds
 from solvers.policies.policy import CARD, Layer, load_policy, policy_files
 from tests import commands
 from tests.feeders import make_source
+from tests.outages import island
+from tests.solvers.random_controllers import random_policy
 from tests.stored import FEEDER_36, V1, unpack_v1_folder
 
 BEST, UNSAFE, IDLE = (load_policy(V1 / "policies" / name) for name in ("cpo", "bfl", "cpo_paper"))
@@ -51,7 +53,7 @@ def client(tmp_path):
 
 @pytest.fixture
 def offer(client, validator):
-    def offer(policy, known=SAFE, altered=False, promote=False):
+    def offer(policy, known=SAFE, altered=False, promote=False, validator=validator):
         run_id = client.create_run("1").info.run_id
         log_files(client, run_id, policy_artifacts(policy))
         version = client.create_model_version("relight-36", f"runs:/{run_id}/policy", run_id)
@@ -136,6 +138,37 @@ def test_a_trial_on_an_altered_feeder_holds_a_vacant_alias_only_until_the_real_o
     assert not offer(GOOD, altered=True).is_best
     assert offer(GOOD).is_best
     assert not offer(SHORT, altered=True).is_best
+
+
+def on_an_island(offer, feeder=None, promote=False, **scenario):
+    """Offer the untrained policy of a tank, on its own problem."""
+    plant, source = island({"name": "36", **(feeder or {})}, **scenario)
+    policy = random_policy(plant, size=0)
+    own = Validator(source, source.draw("validation", 1, 0), np.full(1, 1e4))
+    return offer(policy, promote=promote, validator=own)
+
+
+def test_other_odds_and_steps_are_the_same_feeder_but_a_known_end_is_not(offer):
+    assert on_an_island(offer).is_best
+    longer = {"median_hours": 20, "p90_hours": 40}
+    assert "does as well or better" in on_an_island(offer, {"steps": 30}).reason
+    assert on_an_island(offer, duration=longer, start_fuel=[0.5, 1]).is_best  # it saves more fuel
+    decision = on_an_island(offer, {"steps": 45}, duration=None)
+    assert decision.may_promote
+    assert decision.reason.endswith("is for an outage of unknown length.")
+    assert on_an_island(offer, {"steps": 45}, duration=None, promote=True).is_best
+    refuelled = on_an_island(offer, {"steps": 45}, duration=None, start_fuel=0.5)
+    assert "does as well or better" in refuelled.reason
+
+
+def test_a_policy_that_meets_its_target_takes_it_and_keeps_it_from_other_targets(offer):
+    target = {"hours": 30, "probability": 0.9}
+    on_an_island(offer)
+    assert on_an_island(offer, {"critical": target}).is_best  # by survival, with a lower score
+    for other in (None, target | {"hours": 20}):
+        decision = on_an_island(offer, {"critical": other})
+        assert (decision.is_best, decision.may_promote) == (False, True)
+        assert decision.reason.endswith("is for another survival target.")
 
 
 def test_a_copy_under_another_name_is_not_taken_for_the_version(client):

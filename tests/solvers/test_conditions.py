@@ -15,6 +15,7 @@ from solvers.measurements.reader import MeasurementReader
 from solvers.runtime import Runtime
 from solvers.safety import with_safety_filter
 from tests.feeders import bundled_plant, make_plant
+from tests.outages import DURATION, hybrid
 from tests.solvers.random_controllers import random_policy
 from tests.solvers.requests import assert_same_day, midday
 from tests.stored import FEEDER_36
@@ -155,3 +156,36 @@ def test_the_filter_checks_against_the_demand_that_it_is_told():
     assert decision.safe and decision.filtered
     served_kw = sum(decision.pickup[name] * kw for name, kw in heavy["demand_kw"].items())
     assert sum(decision.p_kw.values()) == pytest.approx(served_kw, rel=0.01)
+
+
+TRUCK = {"unit": "diesel", "fuel": 500, "hour": [10, 20], "probability": 0.7}
+ODDS = {"start_fuel": [0.5, 1], "failures": {"diesel": {"availability": 0.9}}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "warning"),
+    [
+        ({}, None),
+        ({"start_fuel": 0.6, "start_charge": 0.8, "failures": {}}, None),
+        ({"duration": DURATION | {"p90_hours": 40}}, "a tenth 30, and here it meets .* tenth 40"),
+        ({"start_fuel": [0.2, 1]}, "start fuel of 50% to 100%, and here it is 20% to 100%"),
+        ({"start_charge": 0.3}, "start charge of 80%, and here it is 30%"),
+        ({"deliveries": [TRUCK]}, "no deliveries, and here it meets 500 of fuel for diesel"),
+        ({"failures": {"diesel": {"mttf_hours": 99}}}, "90%, and here .* failure of 99 hours"),
+        ({"failures": {"pv": {"availability": 0.95}}}, "here it meets pv with an availability"),
+        (
+            {"feeder": {"critical": {"hours": 24, "probability": 0.9}}},
+            "no survival target, and here the target is keeping the critical loads on for 24 hours",
+        ),
+    ],
+)
+def test_other_odds_than_in_training_are_named(keys, warning):
+    def survey(**keys):
+        source = hybrid(**keys)[1]
+        scenarios = source.draw("train", 64, 0)
+        return source.feeder, Conditions.survey(source.feeder, ScenarioSettings(), scenarios)
+
+    card = {"scenario": "own", **survey(**ODDS)[1].card()}
+    feeder, met = survey(**ODDS | keys)
+    found = Conditions.of(feeder, card).warnings(feeder, met)
+    assert [bool(re.search(warning, each)) for each in found] == [True] * bool(warning)
