@@ -22,7 +22,6 @@ from pipeline.checking.unit_warnings import (
     load_warnings,
     supply_warnings,
 )
-from solvers.baselines.catalogue import BASELINES
 
 Report = dict[str, Any]  # JSON values; docs/files.md lists the keys
 WEATHER_SAMPLES = 256
@@ -90,7 +89,7 @@ def inspect_feeder(case: BaseCase, source: ScenarioSource, firm: Sequence[OwnUni
     if feeder.open_ended or feeder.critical != SurvivalTarget():
         critical = [feeder.loads.names[load] for load in np.flatnonzero(feeder.critical_loads)]
         report["critical"] = feeder.critical.model_dump(mode="json") | {"loads": critical}
-    if feeder.target_steps and "critical_only" in BASELINES:
+    if feeder.target_steps:
         from pipeline.checking.survival_target import quick_ceiling  # it loads the controllers
 
         ceiling = quick_ceiling(source)

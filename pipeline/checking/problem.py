@@ -110,6 +110,8 @@ def _with_fitting_baselines(
 ) -> tuple[SweepConfig, tuple[str, ...]]:
     """Return the config with the default baselines for this problem, and a note if one is unfit."""
     names, notes = list(config.sweep.baselines), []
+    if feeder.open_ended or feeder.target_steps:
+        names.insert(1, "critical_only")
     if lacking := beyond_the_papers_mpc(feeder):
         names.remove("mpc")
         notes.append(

@@ -19,7 +19,7 @@ SURVIVAL_EPISODES = 2000
 # Keys of the inputs that a sweep stores beside its config.
 FEEDER_DIGEST, WEATHER_DIGEST = "the digest of the feeder's files", "the digest of the weather"
 
-Baseline = Literal["greedy", "mpc", "mpc_budget", "mpc_full", "bfl"]
+Baseline = Literal["greedy", "critical_only", "mpc", "mpc_budget", "mpc_full", "bfl"]
 
 
 class SweepSettings(Settings):

@@ -36,10 +36,16 @@ class Publication:
     policies: Mapping[str, Policy]  # the winner's as `policy`, and any of baselines
     comparison: Comparison
     warning: SafetyWarning | None
+    missed_target: str = ""  # a `target_warning`
     study: Mapping[str, bytes] = field(default_factory=dict)  # more artifacts, by path
     run_id: str = ""
     alias: AliasDecision | None = None
     link: str = ""  # to the table of its trials
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the terminal, the report and the card begin with."""
+        return [text for text in (self.missed_target, self.warning and self.warning.text) if text]
 
     def queue(self, recorder: Recorder) -> None:
         """Hand everything to the recorder."""
@@ -52,7 +58,7 @@ class Publication:
             recorder.record(run_records.baseline_run(config, summary, policy, search.origin({})))
         for name, error in self.comparison.failures.items():
             recorder.record(run_records.failed_baseline_run(config, name, error))
-        warning = self.warning.text if self.warning else ""
+        warning = " ".join(self.warnings)
         report = render(self.comparison, search.curves(), f"Sweep {self.name}", warning)
         files = {f"figures/{name}.png": image for name, image in report.figures.items()}
         files |= {
@@ -85,8 +91,13 @@ class Publication:
             "test_violations": sum(summary.violations.values()),
             "test_episodes": summary.episodes,
         }
+        if summary.survival.target is not None:
+            chance = [round(figure, 5) for figure in summary.survival.chance]
+            origin["test_survival"], origin["test_survival_interval"] = chance[0], chance[1:]
+            origin["test_survival_episodes"] = summary.survival.episodes
+        if self.warnings:
+            origin["warning"] = " ".join(self.warnings)
         if self.warning:
-            origin["warning"] = self.warning.text
             origin["filtered_test_score_ratio"] = _card_ratio(self.warning.filtered)
             origin["filtered_test_violations"] = sum(self.warning.filtered.violations.values())
         return origin | self.trial_search.origin(self.winner.overrides)
@@ -98,7 +109,7 @@ class Publication:
         client, parent = recorder.client, recorder.run_id(PARENT)
         row = run_records.test_row(summary, self.warning.filtered if self.warning else None)
         recommended = describe(self.trial_search.recommendation().overrides)
-        warning = {WARNING: self.warning.text} if self.warning else {}
+        warning = {WARNING: " ".join(self.warnings)} if self.warnings else {}
         for run_id, tags in (
             (self.run_id, {WINNER: "true"}),
             (parent, {"relight.recommended": recommended, WINNER: self.winner.name}),
@@ -145,8 +156,9 @@ class Publication:
         algo, searched = self.problem.config.algo, self.problem.search.space
         shown = [f"algo.{key}" for key in ("gamma", "trust_region") if hasattr(algo, key)]
         columns = dict.fromkeys([*shown, *searched])
+        targeted = self.validator.for_target is not None
         self.link = trial_table.save_view(
-            client, recorder.experiment_id, recorder.sweep_id, columns
+            client, recorder.experiment_id, recorder.sweep_id, columns, targeted
         )
 
     def _candidate(self, policy: Policy, version: str) -> Candidate:

@@ -9,6 +9,7 @@ from envs.files import full_disk
 from pipeline.checking.duration import duration_sentence
 from pipeline.checking.island_warnings import island_warnings
 from pipeline.checking.problem import Problem
+from pipeline.checking.survival_target import quick_ceiling
 from pipeline.cli import next_commands
 from pipeline.cli.command import FAILED, INTERRUPTED
 from pipeline.cli.progress import Progress, clock
@@ -18,6 +19,7 @@ from pipeline.orchestration.leaderboard import leaderboard
 from pipeline.orchestration.publication import Publication
 from pipeline.orchestration.safety_warning import safety_warning
 from pipeline.orchestration.sweep_jobs import SweepJobs
+from pipeline.orchestration.target_warning import target_warning
 from pipeline.orchestration.trial_search import TrialSearch
 from pipeline.storage.store import Store
 from pipeline.tracking import connection, registry
@@ -118,6 +120,9 @@ def _announce(problem: Problem, name: str, progress: Progress) -> None:
         f"Sweep {name}: {problem.search.size} {config.algo.name} trials on feeder "
         f"{config.feeder.name}, scenario {config.scenario.name}"
     )
+    if problem.source.feeder.target_steps and not config.resume:
+        for warning in quick_ceiling(problem.source).warnings:
+            progress.say(f"Warning: {warning}")
     if not config.resume:  # then the progress bars alone know what is left
         progress.say(duration_sentence(config, problem.source, problem.search.size))
     of_network = problem.source.feeder.network.notes
@@ -140,7 +145,8 @@ def _test_the_winner(
         return None
     policies, comparison = jobs.test(sweep_state.policy(ranking[0].number))
     warning = safety_warning([r.best for r in ranking if r.best], policies["policy"], comparison)
-    tested = (ranking[0], policies, comparison, warning)
+    missed = target_warning([r.best for r in ranking if r.best], shared.validator, comparison)
+    tested = (ranking[0], policies, comparison, warning, missed)
     publication = Publication(problem, sweep_state.name, trial_search, shared.validator, *tested)
     if problem.config.experiment is None:
         return publication
@@ -150,8 +156,8 @@ def _test_the_winner(
 
 
 def _print_results(publication: Publication) -> None:
-    if publication.warning:
-        print(f"\nWarning: {publication.warning.text}")
+    for warning in publication.warnings:
+        print(f"\nWarning: {warning}")
     print(f"\n{leaderboard(publication.trial_search)}\n")
     heading = f"On test episodes; policy is the winner, {publication.winner.name}"
     print(terminal.results(publication.comparison, heading))

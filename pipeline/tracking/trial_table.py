@@ -16,11 +16,17 @@ LOCAL_UI = "http://127.0.0.1:5000"  # where a plain `mlflow ui` listens
 
 
 def save_view(
-    client: "MlflowClient", experiment_id: str, sweep_id: str, parameters: Iterable[str]
+    client: "MlflowClient",
+    experiment_id: str,
+    sweep_id: str,
+    parameters: Iterable[str],
+    with_survival: bool = False,
 ) -> str:
     """Store the table as a shared view, since a link cannot name columns; return its link."""
     # The widths let γ and δ be seen on a laptop's screen, beside MLflow's two side panels.
-    widths = {f"metrics.`{key}`": _width(key) for key in METRICS}
+    widths = {
+        f"metrics.`{key}`": _width(key) for key in METRICS + ("best/survival",) * with_survival
+    }
     widths |= {f"params.`{key}`": _width(key) for key in parameters}
     view = {
         "searchFilter": f"tags.`relight.sweep` = '{sweep_id}' and metrics.`{RANK}` > 0",

@@ -35,7 +35,9 @@ def test_stdout_holds_only_the_json_and_it_matches_the_reference(tmp_path):
     assert (tmp_path / "new" / "feeder.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("feeder", [*BUNDLED, "solar", "solar_island", "weak_diesel", "123"])
+@pytest.mark.parametrize(
+    "feeder", [*BUNDLED, "solar", "solar_island", "weak_diesel", "123", "town"]
+)
 def test_bundled_feeders_raise_no_warning(check, feeder):
     assert check(f"+feeder={feeder}", "format=json")["warnings"] == []
 
