@@ -5,7 +5,7 @@ usage: python -m pipeline.sweep [key=value ...]
 choose (a name, or the path of your own YAML file)
   +feeder=141          36, 141, 141_priority, 33, 123, solar, solar_island, weak_diesel, town;
                        your own feeder: docs/own-feeders.md
-  scenario=uncertain   perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
+  scenario=uncertain   perfect, paper, stress, solar, storm, or measured with scenario.file=FILE
   algo=cpo             cpo_paper, bfl, ppo
   sweep=default        smoke (under a minute), large (500 trials, stopped early)
   cluster=local        existing, with cluster.address=ADDRESS cluster.storage=FOLDER_OR_S3_URI

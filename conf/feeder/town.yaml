@@ -2,7 +2,7 @@
 # Its outage is in feeder_scenario/town.yaml.
 defaults:
   - _self_
-  - override /scenario@_global_.scenario: solar
+  - override /scenario@_global_.scenario: storm
 
 name: town
 network: town

@@ -145,7 +145,7 @@ def sweep_costs(config: SweepConfig, source: ScenarioSource, trials: int) -> Cos
     dataset = work.dataset(algo) if isinstance(algo, BflSettings) else 0
 
     def baseline(name: str) -> float:
-        if name == "greedy":
+        if name in ("greedy", "critical_only"):
             return work.distinct(sweep.test_episodes) * work.episode(work.rates.greedy)
         if name == "bfl":
             fitting = sweep.bfl.iterations * work.iteration(sweep.bfl)

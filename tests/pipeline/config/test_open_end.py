@@ -15,7 +15,7 @@ def town(*arguments):
 @pytest.mark.parametrize(
     ("arguments", "name", "shape"),
     [
-        ([], "solar", "solar"),
+        ([], "storm", "solar"),
         (["scenario=stress"], "stress", "solar"),
         (["scenario.file=year.csv", "+scenario.sites={pv:pv}"], "measured", "wind"),
         (["scenario=measured", "scenario.file=year.csv"], "measured", "wind"),
