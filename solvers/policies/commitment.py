@@ -19,6 +19,7 @@ from solvers.policies.supply import Stores
 MOST_SETS_IN_FULL = 4  # with more, a line-up is a run of neighbours
 # Costs are in kW of fuel: per kW that is short, per kW of surplus, and per kW that breaks a limit.
 SHORT, SURPLUS, FORBIDDEN = 10.0, 1.0, 1e3
+CRITICAL = 300.0  # per kW by which a survival target's loads are short
 WEAR = 0.03  # of a set's rating: the cost of running it, beside its idling
 
 
@@ -26,7 +27,8 @@ class Need(NamedTuple):
     """What the target pickups ask of the stores."""
 
     kw: Array  # the load less the renewables, summed over each span: (scenarios, spans)
-    peak_kw: Array  # and in each span's last step
+    critical_kw: Array  # likewise for the critical loads alone, while their target holds
+    peak_kw: Array  # the first, in each span's last step
     load_kw: Array  # these three are for this step, (scenarios, 1)
     load_kvar: Array
     most_kw: Array  # with every load served
@@ -75,6 +77,9 @@ class Commitment:
             + FORBIDDEN * self._out_of_step_kw(seen, stores, on)
             + FORBIDDEN * self._rating_kw.sum() * self._fuel.must_form(seen.online) * dark
         )
+        if self._feeder.target_steps:
+            critical = need._replace(kw=need.critical_kw, load_kvar=0 * need.load_kvar)
+            cost_kw = cost_kw + CRITICAL * self._short(seen, stores, steps, critical, wanted, on)
         # A tie goes to the earlier line-up.
         dearer = cost_kw / self._rating_kw.mean() + 1e-7 * np.arange(len(self._line_ups))
         cheapest = (dearer <= dearer.min(axis=1)[:, None])[:, :, None]

@@ -116,6 +116,12 @@ class Supply:
             stored = np.minimum(stored, np.maximum(free, fuel.least_kw[:, None] * steps))
         return self._worthwhile @ stored + seen.available_kw.sum(axis=1)[:, None, None]
 
+    def full_kw(self, seen: Readings) -> Array:
+        """Return the energy of the batteries that work, if they were full: (scenarios, 1)."""
+        feeder, ess = self.feeder, self.feeder.storage
+        full_kw = ess.reserve_kw(ess.energy_max_kwh, feeder.rules.step_hours)
+        return (seen.online[:, feeder.units.storage] @ full_kw)[:, None]
+
     def held_kw(self, seen: Readings, stores: Stores) -> Array:
         """Return the stores' energy and this step's renewable output, (scenarios, 1)."""
         return (stores.reserve_kw.sum(axis=1) + seen.available_kw.sum(axis=1))[:, None]
@@ -129,20 +135,12 @@ class Supply:
             trust: In the forecast and the deliveries, (scenarios, claims). `scale` likewise
                 multiplies the need.
         """
-        feeder, turbines, shape = (
-            self.feeder,
-            self.feeder.units.turbines,
-            (-1, trust.shape[1], SPANS, VIEWS),
-        )
+        turbines, shape = self.feeder.units.turbines, (-1, trust.shape[1], SPANS, VIEWS)
         weights = (view_weights(trust) * scale[..., None])[:, :, None]
         charge, fuel = ((each.reshape(shape) * weights).sum(axis=3) for each in seen.reserves[:2])
         tanks = stores.reserve_kw[:, turbines].sum(axis=1)[:, None, None]
         tanks = tanks + np.clip(trust, 0, 1)[..., None] * seen.reserves.delivered[:, None]
-        ess = feeder.storage
-        full = seen.online[:, feeder.units.storage] @ ess.reserve_kw(
-            ess.energy_max_kwh, feeder.rules.step_hours
-        )
-        return np.minimum(charge, full[:, None, None]) + np.minimum(fuel, tanks)
+        return np.minimum(charge, self.full_kw(seen)[:, None]) + np.minimum(fuel, tanks)
 
     def free_kw(
         self, seen: Readings, stores: Stores, ahead: Spans, claimed_kw: Array, trust: Array

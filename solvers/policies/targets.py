@@ -16,7 +16,7 @@ from solvers.policies import tiers
 from solvers.policies.action import Action, action_scales
 from solvers.policies.commitment import Commitment, LineUp, Need
 from solvers.policies.features import Features
-from solvers.policies.levels import TRUST, tier_levels
+from solvers.policies.levels import GUARD_TRUST, TRUST, tier_levels
 from solvers.policies.readings import Readings
 from solvers.policies.supply import Stores
 
@@ -89,9 +89,9 @@ class TargetRule:
         level = _sigmoid(picking)
         raised = picking - np.log(level + FLOOR_EDGE) + _log_positive(level - floor)
         kept = holding - _log_positive(floor - _sigmoid(holding))
+        pickup = floor * _sigmoid(kept) + (1 - floor) * _sigmoid(raised)
 
         if self.sets:
-            pickup = floor * _sigmoid(kept) + (1 - floor) * _sigmoid(raised)
             load_kw, load_kvar = self._load(seen, pickup)
             firm = self._firm_pickup(seen, ahead, pickup, floor, lasting)
             need = self._need(seen, ahead, action, firm, load_kw)
@@ -100,7 +100,7 @@ class TargetRule:
             running = seen.online * np.concatenate([line_up.running, 1 + 0 * seen.available_kw], 1)
             sets_running = line_up.running[:, self._commitment.sets]
         else:
-            pickup = np.maximum(level, floor)
+            pickup = pickup if feeder.open_ended else np.maximum(level, floor)
             load_kw, load_kvar = self._load(seen, pickup)
             net_kw = load_kw - seen.available_kw.sum(axis=1)
             if feeder.open_ended:
@@ -189,15 +189,14 @@ class TargetRule:
         by_tier = (firm @ self._features.shares)[:, None]
         later_kw = (by_tier @ (ahead.own - ahead.own[..., :1]))[:, 0]
         more = 1 + HEADROOM + action.headroom.sum(axis=1)[:, None]
-        ess = self._feeder.storage
-        full_kw = seen.online[:, self._feeder.units.storage] @ ess.reserve_kw(
-            ess.energy_max_kwh, self._feeder.rules.step_hours
-        )
-        backup_kw = (np.clip(action.backup, 0, 1).sum(axis=1) * full_kw)[:, None]
-        renewable_kw = (TRUST + action.trust[:, :1]) * self._supply.expected_kw(seen, ahead)[:, 0]
-        renewable_kw = renewable_kw + seen.available_kw.sum(axis=1)[:, None]
+        backup_kw = np.clip(action.backup, 0, 1).sum(axis=1)[:, None] * self._supply.full_kw(seen)
+        expected_kw = self._supply.expected_kw(seen, ahead)[:, 0]
+        now_kw = seen.available_kw.sum(axis=1)[:, None]
+        renewable_kw = (TRUST + action.trust[:, :1]) * expected_kw + now_kw
+        critical_kw = (1 + HEADROOM) * ahead.own[:, 0] - GUARD_TRUST * expected_kw - now_kw
         return Need(
             kw=more * (load_kw[:, None] + later_kw) - renewable_kw + backup_kw,
+            critical_kw=critical_kw * ahead.guarded,
             peak_kw=more * (by_tier @ ahead.peak_own)[:, 0] - TRUST * seen.peak_kw,
             load_kw=target_kw[:, None],
             load_kvar=more * load_kvar[:, None],
