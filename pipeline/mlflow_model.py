@@ -19,8 +19,10 @@ from solvers.runtime import Runtime
 
 DISTRIBUTION = "relight-microgrid"
 POLICY_FOLDER = "data/policy"  # inside the model's folder
-BY_DEVICE = ("fuel", "turbine_kw", "energy_kwh", "pickup", "available_kw", "forecast_kw")
-OPTIONAL = ("demand_kw", "demand_forecast_kw", "start_hour")
+BY_DEVICE = ("fuel", "turbine_kw", "energy_kwh", "pickup", "available_kw")
+OPTIONAL = (
+    "forecast_kw", "demand_kw", "demand_forecast_kw", "start_hour", "last_delivery", "locked_out"
+)  # fmt: skip
 
 # MLflow would refuse 0 where a map holds doubles, and JSON writers drop the ".0". So the maps
 # take any value, and the runtime checks them, with messages that name the device.
@@ -64,14 +66,17 @@ def save_model(policy: Policy, folder: Path) -> None:
 
 def _input_example(policy: Policy) -> dict[str, Any]:
     """Return the black start, with steady renewables in the middle of their training range."""
-    res, steps = policy.feeder.renewables, policy.feeder.rules.steps
+    res, steps = policy.feeder.renewables, policy.feeder.forecast_steps
     middle_kw = trained_output_kw(policy).mean(axis=1).round(3)
     output_kw = dict(zip(res.names, middle_kw.tolist(), strict=True))
     loads, demand = policy.feeder.loads, dict[str, Any]()
     if policy.origin.get("demand_error"):
         demand["demand_kw"] = dict(zip(loads.names, loads.demand_kw[0].tolist(), strict=True))
-    if policy.origin.get("start_hour") == "any" and policy.origin["profile_hour"] != "start":
-        demand["start_hour"] = policy.origin["profile_hour"]
+    if policy.origin.get("start_hour") == "any":
+        if (first_row := policy.origin["profile_hour"]) != "start":
+            demand["start_hour"] = first_row
+        elif policy.feeder.open_ended:
+            demand["start_hour"] = 0
     return Runtime(policy).initial_state() | {
         "available_kw": output_kw,
         "forecast_kw": {name: [kw] * steps for name, kw in output_kw.items()},
@@ -101,7 +106,7 @@ def _as_sent(row: dict[str, Any]) -> dict[str, Any]:
     for key in OPTIONAL:
         if isinstance(value := row.get(key), float):
             row[key] = None if math.isnan(value) else int(value) if value.is_integer() else value
-    return row
+    return {key: value for key, value in row.items() if value is not None or key not in OPTIONAL}
 
 
 def _load_pyfunc(data_path: str) -> ServedRuntime:

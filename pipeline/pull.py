@@ -3,7 +3,7 @@
 usage: python -m pipeline.pull [key=value ...]
 
   +feeder=141        the feeder whose best policy to fetch: 36, 141, 141_priority, 33, 123,
-                     solar, solar_island, weak_diesel or FILE.yaml
+                     solar, solar_island, weak_diesel, town or FILE.yaml
   run=ID             fetch this run's policy instead; a sweep's run gives its winner
   out=DIR            where to put it (default: policy)
   tracking.uri=URI   MLflow's address (default: mlflow.db in this folder)
@@ -14,6 +14,7 @@ example: python -m pipeline.pull +feeder=141 out=policy
 from pipeline.cli import command  # isort: skip
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,6 +35,7 @@ class PullConfig(Config):
 def main(config: PullConfig) -> None:
     """Fetch, verify and save the policy."""
     from pipeline.tracking import connection, registry
+    from solvers import requirements
     from solvers.policies.policy import save_policy
 
     tracking = config.tracking
@@ -53,7 +55,11 @@ def main(config: PullConfig) -> None:
             f"{config.feeder.name}. Leave out +feeder=, or name another run."
         )
     save_policy(policy, Path(config.out))
-    for warning in filter(None, (_if_unsafe(policy), _if_unfit(policy, config))):
+    kept = requirements.is_foreign(Path(config.out)) * (
+        f"{Path(config.out, requirements.FILE)} is your own, and was left as it is. The runtime "
+        f"needs {' '.join(requirements.PACKAGES)}"
+    )
+    for warning in filter(None, (_if_unsafe(policy), _if_unfit(policy, config), kept)):
         print(f"Warning: {warning}", file=sys.stderr, flush=True)
     print(f"Pulled the {policy.algorithm} policy for feeder {policy.feeder.name} to {config.out}")
     for key, value in policy.origin.items():
@@ -78,12 +84,13 @@ def _if_unfit(policy: "Policy", config: PullConfig) -> str:
 
     if "feeder" not in config.given and (config.run or "feeder.name" in config.given):
         return ""
+    trained = policy.feeder
     try:
-        feeder = build_feeder(settings_as_trained(config.feeder, policy.feeder))
+        feeder = build_feeder(settings_as_trained(config.feeder, trained), trained.open_ended)
     except InputError as error:
         return f"The feeder cannot be read, so the policy was not checked against it. {error}"
     try:
-        check_feeder(policy, feeder, config.out)
+        check_feeder(policy, replace(feeder, outage=trained.outage), config.out)
     except InputError as error:
         return f"{error} A sweep with promote=true makes its winner the best for a changed feeder."
     return ""

@@ -1,7 +1,5 @@
 """The demand that a site measures and forecasts, in kW by load, as levels."""
 
-from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ from envs.errors import InputError
 from envs.grid.feeder import Feeder
 from envs.scenarios.demand import levels_from
 from solvers.conditions import NEAR, Conditions, usual
+from solvers.measurements.forecast import forecast_steps
 from solvers.measurements.values import METER_ERROR, all_between, numbers, series, shown, some_of
 
 DEVIATIONS = 4  # of the error in training: a total this far from its forecast gives a warning
@@ -27,56 +26,52 @@ class DemandReader:
         self._per_kw = np.divide(1, peak_kw, out=np.zeros(len(loads)), where=peak_kw != 0)
         self._consumed_kw = peak_kw * loads.consumes
         self._plain = np.zeros(1), np.full(1, np.finfo(float).max)
-        self._placed: dict[int, Array] = {}
 
     def __call__(
-        self, step: int, demand_kw: Any, forecast_kw: Any, start_hour: Any, unusual: list[str]
+        self, step: int, hour: int | None, demand_kw: Any, forecast_kw: Any, unusual: list[str]
     ) -> tuple[Array | None, Array | None]:
-        """Return the observation's `demand` and `demand_forecast`, and add to the warnings."""
-        trained, own = self._trained, self._feeder.loads.levels
-        profile = self._profile(start_hour, unusual)
-        if profile is None:
-            profile = own
-            if not isinstance(forecast_kw, Mapping) or len(forecast_kw) < len(self._places):
+        """Return the observation's `demand` and `demand_forecast`, and add to the warnings.
+
+        Args:
+            hour: Of the day, at the black start; None if it is unknown.
+        """
+        feeder, trained, key = self._feeder, self._trained, "demand_forecast_kw"
+        rows = series(key, forecast_kw, self._places, "load", feeder.steps_ahead(step))
+        lengths = {len(row) for row in rows.values()}
+        steps, shift = forecast_steps(feeder, step, max(lengths, default=0)), 0
+        if trained.profile_hour != "start":
+            if hour is not None:
+                shift = hour - trained.profile_hour
+            elif len(rows) < len(self._places) or lengths != {steps}:
                 unusual.append(
                     "start_hour: not given, so the load profile is taken from its first row. This "
                     "policy was trained for any hour: give the hour, or every load's forecast."
                 )
         if demand_kw is None and trained.demand_error:
             unusual.append("demand_kw: not given, so `safe` holds only if the forecast comes true.")
-        if demand_kw is None and forecast_kw is None:
-            return (None, None) if profile is own else (profile[None, step], profile[None, step:])
+        told = demand_kw is not None or forecast_kw is not None
+        if not (told or shift or feeder.open_ended):
+            return None, None
 
-        forecast = profile[step:].copy()
-        if forecast_kw is not None:
-            loads, rows = some_of("demand_forecast_kw", forecast_kw, self._places)
-            given = series("demand_forecast_kw", forecast_kw, rows, len(forecast))
-            self._fill(forecast.T, loads, given, "demand_forecast_kw[{!r}][{}]")
+        forecast = self._profile(shift, range(step, step + steps))
+        for length in sorted(lengths - {0}):
+            loads = [load for load, row in rows.items() if len(row) == length]
+            given = [figure for load in loads for figure in rows[load]]
+            self._fill(forecast.T[:, :length], loads, given, key + "[{!r}][{}]")
         now = forecast[0].copy()
         if demand_kw is not None:
             loads, given = some_of("demand_kw", demand_kw, self._places)
             self._fill(now[:, None], loads, given, "demand_kw[{!r}]")
-        self._warn_of_totals(now @ self._consumed_kw, forecast @ self._consumed_kw, unusual)
+        if told:
+            self._warn_of_totals(now @ self._consumed_kw, forecast @ self._consumed_kw, unusual)
         return now[None], forecast[None]
 
-    def _profile(self, hour: Any, unusual: list[str]) -> Array | None:
-        """Return the feeder's levels from the black start; None if that takes the hour to know."""
-        feeder, trained = self._feeder, self._trained
-        if hour is None:
-            hour = trained.start_hour
-        elif isinstance(hour, bool) or not isinstance(hour, Integral) or not 0 <= int(hour) < 24:
-            raise InputError(f"start_hour={shown(hour)}: give a whole hour from 0 to 23.")
-        elif trained.other_hour(feeder, int(hour)):
-            unusual.append(
-                f"start_hour: this policy was trained for starts at hour {trained.start_hour} only."
-            )
-        if trained.profile_hour in ("start", hour):
-            return feeder.loads.levels
-        if hour in ("any", None):
-            return None
-        if hour not in self._placed:
-            self._placed[hour] = levels_from(feeder, np.array([hour - trained.profile_hour]))[0]
-        return self._placed[hour]
+    def _profile(self, shift: int, steps: range) -> Array:
+        """Return the feeder's levels, for a black start `shift` hours after the first row."""
+        if shift:
+            return np.array(levels_from(self._feeder, np.array([shift]), steps)[0], order="C")
+        levels = self._feeder.loads.profile_levels
+        return levels[np.array(steps) % len(levels)]
 
     def _fill(self, levels: Array, loads: list[int], given: list[Any], label: str) -> None:
         """Put figures in kW into these rows of `levels`, whose shape is (loads, steps)."""

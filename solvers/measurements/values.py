@@ -1,8 +1,8 @@
 """Figures by device name, as a caller may send them."""
 
 import sys
-from collections.abc import Iterable, Mapping
-from numbers import Real
+from collections.abc import Mapping
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -47,19 +47,27 @@ def some_of(
     raise InputError(f"{key}: there is no {kind} {shown(name)}. {cure}")
 
 
-def series(key: str, names: Iterable[str], rows: list[Any], steps_left: int) -> list[Any]:
-    """Return the first `steps_left` entries of each row, one row after the other."""
-    given: list[Any] = []
-    for name, row in zip(names, rows, strict=True):
-        entries = row.tolist() if hasattr(row, "tolist") else row
-        if not isinstance(entries, list | tuple) or len(entries) < steps_left:
-            found = f"has {len(entries)} values" if isinstance(entries, list | tuple) else ""
-            raise InputError(
-                f"{key}[{name!r}] {found or 'is not a list'}. Give a list of "
-                f"{steps_left}: one for this step and one for each step left."
-            )
-        given += entries[:steps_left]
-    return given
+def series(
+    key: str, given: Any, places: Mapping[str, int], kind: str, most: int
+) -> dict[int, list[Any]]:
+    """Return the first `most` entries of each list in a mapping, by the place of its name."""
+    rows = {}
+    if given is not None:
+        found = some_of(key, given, places, kind)
+        for name, place, row in zip(given, *found, strict=True):
+            entries = row.tolist() if hasattr(row, "tolist") else row
+            if not isinstance(entries, list | tuple):
+                raise InputError(
+                    f"{key}[{name!r}] is not a list. Give a value for this step, and one for each "
+                    "later step that is forecast."
+                )
+            rows[place] = list(entries[:most])
+    return rows
+
+
+def is_whole(value: Any, low: int, high: int) -> bool:
+    """Tell whether a value is an integer from `low` to `high`."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high
 
 
 def numbers(given: list[Any]) -> Array:

@@ -20,6 +20,7 @@ from envs.grid.horizon import with_steps
 from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Controller
+from solvers import requirements
 
 # It also names the features and the decoder of a cpo or ppo policy. Version 3 adds devices, and
 # decodes a feeder that has none of them as version 2 did.
@@ -132,8 +133,9 @@ def policy_files(policy: Policy) -> dict[str, bytes]:
 
 
 def save_policy(policy: Policy, folder: Path) -> None:
-    """Write the policy's files into `folder`."""
-    write_together(folder, policy_files(policy))
+    """Write the policy's files into `folder`, with the list of what the runtime needs."""
+    listed = {} if requirements.is_foreign(folder) else {requirements.FILE: requirements.TEXT}
+    write_together(folder, {**policy_files(policy), **listed})
 
 
 def load_policy(folder: Path | str) -> Policy:
@@ -186,17 +188,21 @@ def _checksum(description: Mapping[str, Any], weights: bytes) -> str:
 
 def _card(policy: Policy) -> str:
     feeder, rules = policy.feeder, policy.feeder.rules
+    steps = "any number of" if feeder.open_ended else rules.steps
     facts = {
         "algorithm": policy.algorithm,
         "feeder": feeder.name,
         "size": f"{len(feeder.network.buses)} buses, {len(feeder.loads)} loads",
         "units": ", ".join(feeder.units.names),
-        "horizon": f"{rules.steps} steps of {rules.step_hours:g} h",
+        "horizon": f"{steps} steps of {rules.step_hours:g} h",
         **policy.origin,
     }
     if "warning" in facts:
         facts = {"WARNING": facts.pop("warning"), **facts}
     # An indented block, so that users' names stay text wherever the card is rendered.
     rows = [f"    {key}: {' '.join(str(value).split())}" for key, value in facts.items()]
-    usage = "Load this folder with `solvers.runtime.Runtime.load`, from relight-microgrid."
+    usage = (
+        "Load this folder with `solvers.runtime.Runtime.load`, from relight-microgrid, or with\n"
+        "`solvers.runtime.ControlLoop.load` for a loop that holds the state."
+    )
     return "\n".join(["# Load restoration policy", "", *rows, "", usage, ""])

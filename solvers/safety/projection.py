@@ -180,11 +180,18 @@ def set_point_range_kw(
     return low * running[0], high * running[0]
 
 
+def compile_solvers() -> None:
+    """Solve the smallest QP with each solver, so that no later one waits for it to load."""
+    problem = np.zeros(1), np.zeros(1), np.ones(1), np.ones((1, 1)), np.ones(1)
+    _solve(*problem, np.zeros(1), None)
+    dual_ascent(*problem, 1.0, np.zeros(1))
+
+
 def _solve(
     linear: Array, low: Array, high: Array, rows: Array, room: Array, x: Array, y: Array | None
 ) -> Any:
     """Minimise |x|² / 2 + linear · x, with low ≤ x ≤ high and rows @ x ≤ room, from (x, y)."""
-    import osqp  # a runtime whose commands are all safe never pays for these imports
+    import osqp  # slow to import, and most evaluations never need it
     from scipy.sparse import csc_matrix
 
     size, count = len(x), len(rows)

@@ -18,6 +18,7 @@ from pipeline.mlflow_model import POLICY_FOLDER, save_model
 from solvers.policies.policy import load_policy
 from solvers.runtime import Runtime, UnusualInputWarning
 from tests.feeders import bundled_plant
+from tests.outages import hybrid
 from tests.solvers.random_controllers import random_policy
 from tests.stored import FEEDER_36
 
@@ -79,6 +80,21 @@ def test_a_model_without_a_turbine_takes_demand_in_some_rows(tmp_path):
         assert model.predict(rows) == answers
     assert model.predict(model.input_example) == answers[:1]
     assert not answers[0]["warnings"] and answers[0]["p_kw"] != answers[2]["p_kw"]
+
+
+def test_an_open_ended_model_takes_any_step_deliveries_lockouts_and_no_forecast(tmp_path):
+    plant, _ = hybrid(deliveries=[{"unit": "diesel", "fuel": 2000, "hour": [20, 40]}])
+    origin = {"start_hour": "any", "profile_hour": "start"}
+    save_model(replace(random_policy(plant), origin=origin), tmp_path / "model")
+    model = mlflow.pyfunc.load_model(str(tmp_path / "model"))
+    first = json.loads((tmp_path / "model/serving_input_example.json").read_text())["inputs"]
+    late = first | {"step": 7200, "last_delivery": {"diesel": 30}, "locked_out": ["shops"]}
+    del late["forecast_kw"]
+    answers = [expected(tmp_path / "model", row) for row in (first, late)]
+    assert model.predict([first, late]) == answers
+    assert model.predict(late) == answers[1:]
+    assert answers[1]["pickup"]["shops"] == 0 < answers[0]["pickup"]["shops"]
+    assert answers[1]["next_state"]["last_delivery"] == {"diesel": 30}
 
 
 def call(port, method, path, body=None):
@@ -143,7 +159,7 @@ def test_the_server_gives_the_runtimes_set_points(post, folder, example):
         ({"energy_kwh": {"ess_704": 2000, "ess_710": 500}}, "energy_kwh['ess_704'] is 2000"),
         ({"fuel": {"mt_702": None, "mt_708": 500}}, "fuel['mt_702'] is None"),
         ({"fuel": {"mt_702": 500}}, "fuel: 'mt_708' is missing"),
-        ({"forecast_kw": dict.fromkeys(ODD_NAMES, (60, 60))}, "has 2 values"),
+        ({"forecast_kw": dict.fromkeys(ODD_NAMES, (60, -60))}, "[1] is -60"),
         ({"tripped": ["nobody"]}, "there is no unit 'nobody'"),
         ({"demand_kw": {"701": -50}}, "demand_kw['701'] is -50"),
     ],

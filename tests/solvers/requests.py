@@ -15,7 +15,7 @@ def midday(runtime, **changes):
         "forecast_kw": {"res_707": [80] * 15, "res_711": [60] * 15},
     }
     for key, value in changes.items():
-        request[key] = request[key] | value if isinstance(value, dict) else value
+        request[key] = request.get(key, {}) | value if isinstance(value, dict) else value
     return request
 
 

@@ -74,7 +74,7 @@ def test_a_day_in_the_runtime_is_the_plants_day(turbines, by_hour):
         ({"demand_kw": {"Clinic": "7"}}, "demand_kw['Clinic'] is '7'"),
         ({"demand_kw": {"Clinik": 5}}, "there is no load 'Clinik'. Did you mean Clinic"),
         ({"demand_kw": [5]}, "demand_kw is a list. Give a dict, by load name"),
-        ({"demand_forecast_kw": {"Mast": [1, 2]}}, "demand_forecast_kw['Mast'] has 2 values"),
+        ({"demand_forecast_kw": {"Mast": 2}}, "demand_forecast_kw['Mast'] is not a list"),
         ({"demand_forecast_kw": {"Mast": [1, -9] * 12}}, "demand_forecast_kw['Mast'][1] is -9"),
         ({"start_hour": 24}, "start_hour=24: give a whole hour"),
     ],
@@ -111,8 +111,8 @@ def test_a_stopped_sets_meter_may_read_a_little():
     read = MeasurementReader(random_policy(make_plant("solar", turbines=[SET])))
     pickup = dict.fromkeys(bundled_plant("solar").feeder.loads.names, 0)
     for reading, taken in [(0.4, 0), (-0.4, 0), (59.7, 59.7)]:
-        readings = ({"set": 500}, {"set": reading}, {"battery": 900}, pickup, {"pv": 0})
-        seen, _ = read(23, readings, {"pv": [0]}, (), (None, None, None))
+        state = {"fuel": {"set": 500}, "energy_kwh": {"battery": 900}, "pickup": pickup}
+        seen, _ = read(step=23, **state, turbine_kw={"set": reading}, available_kw={"pv": 0})
         np.testing.assert_array_equal(seen.state.turbine_kw, [[taken]])
 
 

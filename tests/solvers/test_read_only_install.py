@@ -8,6 +8,7 @@ from tests.stored import V1
 
 DECIDE = """
 import importlib, json, pathlib, sys
+from solvers.policies.policy import load_policy
 from solvers.runtime import Runtime
 
 for path in sorted(pathlib.Path().rglob("*.py")):
@@ -15,7 +16,7 @@ for path in sorted(pathlib.Path().rglob("*.py")):
         module = importlib.import_module(".".join(path.with_suffix("").parts))
         assert pathlib.Path(module.__file__) == path.absolute()
 request = json.loads(pathlib.Path(sys.argv[1], "decisions.json").read_text())[0]["request"]
-print(Runtime.load(sys.argv[1]).decide(**request).safe)
+print(Runtime(load_policy(sys.argv[1])).decide(**request).safe)
 """
 
 

@@ -195,6 +195,11 @@ def test_a_meter_may_read_slightly_beyond_a_limit(runtime):
     ("changes", "message"),
     [
         ({"step": 24}, "step=24: give a whole number from 0 to 23"),
+        ({"step": 300}, "train one with scenario.duration"),
+        ({"last_delivery": {"mt_702": 10}}, "['mt_702'] is 10. Give a step from 0 to 9"),
+        ({"locked_out": ["mt_709"]}, "no load or unit 'mt_709'. Did you mean mt_708?"),
+        ({"locked_out": [701]}, "no load or unit 701. Give names as text"),
+        ({"locked_out": "701"}, "locked_out is '701'. Give a list"),
         ({"step": -1}, "step=-1"),
         ({"step": 9.5}, "step=9.5"),
         ({"step": True}, "step=True"),
@@ -210,7 +215,7 @@ def test_a_meter_may_read_slightly_beyond_a_limit(runtime):
         ({"energy_kwh": {"ess_710": -20}}, "energy_kwh['ess_710'] is -20"),
         ({"pickup": {"712": 80}}, "pickup['712'] is 80. Give a number from 0 to 1"),
         ({"available_kw": {"res_707": None}}, "available_kw['res_707'] is None"),
-        ({"forecast_kw": {"res_711": [60] * 14}}, "['res_711'] has 14 values. Give a list of 15"),
+        ({"forecast_kw": {"res_71": [60]}}, "forecast_kw: there is no device 'res_71'"),
         ({"forecast_kw": {"res_711": 60}}, "forecast_kw['res_711'] is not a list"),
         ({"forecast_kw": {"res_711": [1, 2, np.nan] * 5}}, "forecast_kw['res_711'][2] is nan"),
         ({"forecast_kw": {"res_707": [-60] * 15}}, "forecast_kw['res_707'][0] is -60"),
@@ -224,7 +229,7 @@ def test_bad_input_is_named(runtime, changes, message):
         runtime.decide(**midday(runtime, **changes))
 
 
-@pytest.mark.parametrize("key", ["fuel", "energy_kwh", "pickup", "available_kw", "forecast_kw"])
+@pytest.mark.parametrize("key", ["fuel", "energy_kwh", "pickup", "available_kw"])
 def test_a_missing_device_is_named(runtime, key):
     request = midday(runtime)
     name, _ = request[key].popitem()
