@@ -12,7 +12,12 @@ from envs.readers.feeder_builder import build_feeder, settings_as_trained
 from envs.scenarios.source import ScenarioSource, build_source
 from pipeline.checking.duration import with_fewer_episodes, without_slow_baselines
 from pipeline.checking.feeder_case import feeder_base_case
-from pipeline.checking.searched_keys import check_networks_fit, check_same_splits
+from pipeline.checking.searched_keys import (
+    check_deliveries_fit,
+    check_networks_fit,
+    check_same_splits,
+    check_start_fits,
+)
 from pipeline.config.schema import Config
 from pipeline.config.search import Overrides, Search, corners, trial_config
 from pipeline.config.sweep_config import FEEDER_DIGEST, WEATHER_DIGEST, SweepConfig
@@ -147,6 +152,7 @@ def read_problem(config: SweepConfig, stored_feeder: Feeder | None = None) -> Pr
     if not config.resume:  # a sweep that has begun must be able to end
         check_same_splits(source, others)
         check_networks_fit(config, search, source.feeder)
+        check_deliveries_fit(config.algo, source.feeder, [each.feeder for each in others])
     if config.algo.name == "cpo_paper":
         for each in (source, *others):
             check_paper_scope(each, "algo=cpo_paper", "algo=cpo")
@@ -177,4 +183,6 @@ def read_problem(config: SweepConfig, stored_feeder: Feeder | None = None) -> Pr
                 f"warm_start={config.warm_start}: this is a {start.algorithm} policy. "
                 f"Add algo={start.algorithm}, or start from a {config.algo.name} policy."
             )
+        if start.format_version > 1:  # the first is imitated, whatever its size
+            check_start_fits(config, start.feeder, source.feeder)
     return Problem(config, source, search, start, notes)

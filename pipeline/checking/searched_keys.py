@@ -47,6 +47,32 @@ def check_networks_fit(config: SweepConfig, search: Search, feeder: Feeder) -> N
             )
 
 
+def check_deliveries_fit(algo: LearnerSettings, feeder: Feeder, trials: Sequence[Feeder]) -> None:
+    """Refuse searched deliveries that give a trial's network other inputs or outputs."""
+    for trial in trials:
+        differs = bool(trial.outage.deliveries) != bool(feeder.outage.deliveries)
+        if differs and _network_size(algo, trial) != _network_size(algo, feeder):
+            raise InputError(
+                f"sweep.space.scenario.deliveries: the {algo.name} network has another size with "
+                "deliveries than without, and every trial is judged on the sweep's own scenario. "
+                "Give deliveries to all of them, or run one sweep per value."
+            )
+
+
+def check_start_fits(config: SweepConfig, trained: Feeder, feeder: Feeder) -> None:
+    """Refuse a warm start whose target or deliveries gave its network another size."""
+    differences = {
+        "feeder.critical": trained.critical != feeder.critical,
+        "scenario.deliveries": bool(trained.outage.deliveries) != bool(feeder.outage.deliveries),
+    }
+    keys = " and ".join(key for key, differs in differences.items() if differs)
+    if keys and _network_size(config.algo, trained) != _network_size(config.algo, feeder):
+        raise InputError(
+            f"warm_start={config.warm_start}: this policy's network does not fit, because it was "
+            f"trained with another {keys}. Give what its card shows, or leave out warm_start."
+        )
+
+
 def _feeder_overrides(search: Search) -> Iterator[Overrides]:
     """Yield each value of the searched feeder keys alone, and then some that trials combine."""
     space = {key: values for key, values in search.space.items() if key.startswith("feeder.")}

@@ -3,9 +3,15 @@
 import pytest
 
 from envs.errors import InputError
+from envs.simulation.plant import local_plant
+from pipeline.checking.problem import read_problem
 from pipeline.config.composition import compose
 from pipeline.config.search import Search, trial_config
 from pipeline.config.sweep_config import SweepConfig
+from solvers.policies.policy import save_policy
+from tests.solvers.random_controllers import random_policy
+
+TRUCK = "{unit:diesel,fuel:500,hour:30}"
 
 
 def town(*arguments):
@@ -97,3 +103,36 @@ def test_a_searched_scenario_keeps_the_outage():
     config = town("scenario.start_fuel=[0.5,1]")
     scenario = trial_config(config, {"scenario": "stress"}).scenario
     assert (scenario.duration, scenario.start_fuel) == (config.scenario.duration, (0.5, 1))
+
+
+def test_a_trial_may_train_from_another_start_than_it_is_judged_on():
+    searched = "sweep.space.scenario.start_fuel=[null,[0.2,1]]"
+    problem = read_problem(town("scenario.start_fuel=0.5", searched))
+    for value, expected in ((None, None), ([0.2, 1], (0.2, 1))):
+        source = problem.trial_source({"scenario.start_fuel": value})
+        assert (source.feeder.outage.start_fuel, source.feeder.open_ended) == (expected, True)
+
+
+def test_searched_deliveries_must_leave_the_network_as_it_is():
+    searched = f"sweep.space.scenario.deliveries=[[],[{TRUCK}]]"
+    assert read_problem(town(searched)).search.size > 2
+    with pytest.raises(InputError, match="deliveries: the cpo network has another size"):
+        read_problem(town(searched, "scenario.duration=null", "feeder.critical=null"))
+
+
+def test_a_warm_start_may_have_other_odds_but_must_fit(tmp_path):
+    save_policy(random_policy(local_plant(read_problem(town()).source.feeder)), tmp_path)
+    warm = f"warm_start={tmp_path}"
+    others = ("scenario.duration.median_hours=20", "feeder.critical.hours=48", "scenario=solar")
+    assert read_problem(town(warm, *others, f"scenario.deliveries=[{TRUCK}]")).start
+    with pytest.raises(InputError, match=r"trained with another feeder\.critical"):
+        read_problem(town(warm, "feeder.critical=null"))
+    with pytest.raises(InputError, match="this policy is for an outage of unknown length"):
+        read_problem(town(warm, "scenario.duration=null"))
+
+
+def test_the_default_baselines_suit_the_problem():
+    problem = read_problem(town())
+    assert {"greedy", "critical_only", "mpc_budget"} <= set(problem.config.sweep.baselines)
+    assert "mpc" not in problem.config.sweep.baselines
+    assert "mpc is left out, as the paper's model lacks an outage of unknown" in problem.notes[0]
