@@ -47,7 +47,7 @@ class EvaluateConfig(Config):
     controllers: tuple[ControllerName, ...] | None = Field(None, min_length=1)
     policy: str | None = None
     episodes: EpisodeCount = 64
-    survival_episodes: EpisodeCount | None = None  # default: see `default_episodes`
+    survival_episodes: EpisodeCount | None = None  # default: see `default_survival_episodes`
     seed: NonNegativeInt = 0
     safety_filter: bool = False
     mpc: BaselineSettings = Field(default_factory=BaselineSettings)
@@ -93,16 +93,17 @@ def main(config: EvaluateConfig) -> int:
     out.mkdir(parents=True, exist_ok=True)
 
     from envs.files import write_atomically
+    from pipeline.checking.duration import default_survival_episodes
     from pipeline.cli.progress import Progress
     from pipeline.cluster.tasks import Tasks
     from pipeline.evaluation import terminal
     from pipeline.evaluation.baseline_runs import BaselineRuns
-    from pipeline.evaluation.survival_runs import SurvivalRuns, default_episodes
+    from pipeline.evaluation.survival_runs import SurvivalRuns
     from pipeline.evaluation.tables import write_tables
     from pipeline.report import render
     from pipeline.storage.store import Store
 
-    count = config.survival_episodes or default_episodes(feeder)
+    count = config.survival_episodes or default_survival_episodes(feeder)
     store = Store(config.cluster.storage)
     with store.first_use():
         store.names("cache")

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from envs.grid.feeder import Feeder
+from envs.grid.outage import OutageModel, SurvivalTarget
 from envs.grid.phase_network import PhaseNetwork
 from envs.scenarios.distinct import distinct_episodes
 from envs.scenarios.source import ScenarioSource
@@ -17,13 +18,16 @@ from pipeline.config.sweep_config import SURVIVAL_EPISODES, SweepConfig, SweepSe
 from pipeline.ppo.settings import PpoSettings
 from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.cpo.settings import CpoSettings
+from solvers.paper_scope import outage_beyond_the_paper
 
 # A default baseline is left out if it takes longer than both of these.
 TIMES_A_TRIAL, ALWAYS_AFFORDABLE_SECONDS = 2, 600
+AFFORDABLE_WITH_AN_OPEN_END = 90  # seconds, in place of the second
 START_AND_END_SECONDS = 30  # Ray, MLflow, the imports and the report
 SHARE_OF_A_LATER_TRIAL = 0.3  # of its iterations, on average, that early stopping lets it run
 SURVEYED_EPISODES = 8
-TARGET_BUS_STEPS, FEWEST_TARGET_EPISODES = 2 * 10**7, 100  # of a report's survival, by default
+MOST_NODE_STEPS = 10**8  # that one controller plays for its survival on the test, by default
+TARGET_NODE_STEPS, FEWEST_TARGET_EPISODES = 2 * 10**7, 100  # of a report's survival, by default
 FEWER_EPISODES = ((300, 16), (600, 8))  # above so many loads, CPO plays so many in an update
 
 
@@ -52,6 +56,10 @@ THREE_PHASE = Rates(
 CPO_OVER_PLAYED, PPO_OVER_PLAYED = 3.5, 1.4  # training, for each step of each episode
 PAPER_UPDATE, BFL_SAMPLE = Rate(2e-3, 0.16), Rate(2e-5, 1e-4)
 WITH_SETS = 3  # times as long for an MPC, if it has sets to start and stop
+# An MPC with a moving window: mpc_full's window, the steps that its tail costs, and `WITH_SETS`.
+FULL_WINDOW, TAIL_STEPS, MOVING_WITH_SETS = 12, 4, 2
+GREEDY_OVER_PLAYED = 4  # in the large batches of a survival curve
+SURVIVED_PART = 0.5  # of its steps, after which such an episode is typically dropped
 
 
 @dataclass(frozen=True)
@@ -63,16 +71,35 @@ class Costs:
     longest_trial: float  # trials run side by side, but each on one core
     bounds: float
     baselines: dict[str, float]
+    survival: float  # the curves of all controllers
+    always_affordable: float
 
     def seconds(self, cores: int) -> float:
         """Return the time by the clock."""
-        total = self.training + self.bounds + sum(self.baselines.values())
+        total = self.training + self.bounds + self.survival + sum(self.baselines.values())
         return START_AND_END_SECONDS + max(total / cores, self.longest_trial)
 
     def too_slow(self) -> dict[str, float]:
         """Return the baselines that would take far longer than training a policy."""
-        limit = max(TIMES_A_TRIAL * self.one_policy, ALWAYS_AFFORDABLE_SECONDS)
+        limit = max(TIMES_A_TRIAL * self.one_policy, self.always_affordable)
         return {name: seconds for name, seconds in self.baselines.items() if seconds > limit}
+
+
+def node_count(feeder: Feeder) -> int:
+    """Return the size of the feeder's power flow."""
+    network = feeder.network
+    return len(network.node_bus if isinstance(network, PhaseNetwork) else network.buses)
+
+
+def survival_matters(feeder: Feeder) -> bool:
+    """Tell whether the user has named critical loads, or given the outage any odds."""
+    return feeder.critical != SurvivalTarget() or feeder.outage != OutageModel()
+
+
+def default_survival_episodes(feeder: Feeder) -> int:
+    """Return fewer episodes on a large circuit, and none where survival is not the question."""
+    affordable = MOST_NODE_STEPS // (node_count(feeder) * feeder.rules.steps)
+    return min(SURVIVAL_EPISODES, affordable) if survival_matters(feeder) else 0
 
 
 def target_episodes(feeder: Feeder, sweep: SweepSettings) -> int:
@@ -81,7 +108,7 @@ def target_episodes(feeder: Feeder, sweep: SweepSettings) -> int:
         return 0
     if sweep.survival_episodes is not None:
         return (sweep.survival_episodes + 1) // 2
-    affordable = TARGET_BUS_STEPS // (feeder.target_steps * len(feeder.network.buses))
+    affordable = TARGET_NODE_STEPS // (feeder.target_steps * node_count(feeder))
     return min(SURVIVAL_EPISODES // 2, max(affordable, FEWEST_TARGET_EPISODES))
 
 
@@ -90,11 +117,8 @@ class Work:
 
     def __init__(self, config: SweepConfig, source: ScenarioSource) -> None:
         self._feeder, self._window = source.feeder, config.mpc.window
-        network = source.feeder.network
-        if isinstance(network, PhaseNetwork):
-            self.rates, self._nodes = THREE_PHASE, len(network.node_bus)
-        else:
-            self.rates, self._nodes = BALANCED, len(network.buses)
+        self.rates = THREE_PHASE if isinstance(source.feeder.network, PhaseNetwork) else BALANCED
+        self._nodes = node_count(source.feeder)
         drawn = source.draw("validation", SURVEYED_EPISODES, config.sweep.scenario_seed)
         self._all_alike = distinct_episodes(drawn).scenarios.size == 1
 
@@ -108,8 +132,12 @@ class Work:
         return float(self._feeder.rules.steps * (rate.fixed + rate.by_size * size))
 
     def mpc_episode(self, name: str) -> float:
-        """Return one episode's cost for an MPC, whose window ends with the horizon."""
+        """Return one episode's cost for an MPC, whose window moves on or ends with the horizon."""
         steps = self._feeder.rules.steps
+        if outage_beyond_the_paper(self._feeder):
+            window = max(self._window, FULL_WINDOW * (name == "mpc_full"))
+            sets = MOVING_WITH_SETS if self._feeder.turbines.any_switched else 1
+            return sets * (window + TAIL_STEPS) * self.episode(self.rates.planned)
         window = steps if name == "mpc_full" else min(self._window, steps)
         mean_window = window - window * (window - 1) / (2 * steps)
         sets = WITH_SETS if self._feeder.turbines.any_switched else 1
@@ -152,6 +180,9 @@ def sweep_costs(config: SweepConfig, source: ScenarioSource, trials: int) -> Cos
             return fitting + max(work.dataset(sweep.bfl) - dataset, 0)
         return work.distinct(min(sweep.mpc_episodes, sweep.test_episodes)) * work.mpc_episode(name)
 
+    surviving = work.distinct(sweep.survival_episodes or default_survival_episodes(feeder))
+    played = [n for n in ("policy", "untrained", *sweep.baselines) if not n.startswith("mpc")]
+    surviving *= sum(GREEDY_OVER_PLAYED if name == "greedy" else 1 for name in played)
     bounds = work.distinct(sweep.validation_episodes + sweep.test_episodes)
     return Costs(
         training=dataset + (whole + longer) * trial,
@@ -159,6 +190,10 @@ def sweep_costs(config: SweepConfig, source: ScenarioSource, trials: int) -> Cos
         longest_trial=(1 + longer) * trial,
         bounds=bounds * work.episode(work.rates.bound),
         baselines={name: baseline(name) for name in sweep.baselines},
+        survival=surviving * SURVIVED_PART * work.episode(work.rates.played),
+        always_affordable=(
+            AFFORDABLE_WITH_AN_OPEN_END if feeder.open_ended else ALWAYS_AFFORDABLE_SECONDS
+        ),
     )
 
 

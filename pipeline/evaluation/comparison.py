@@ -8,7 +8,6 @@ from scipy.special import stdtrit
 
 from envs.arrays import Array, Indices, take
 from envs.grid.feeder import Feeder
-from envs.grid.outage import OutageModel, SurvivalTarget
 from envs.scenarios.source import Scenarios
 from envs.scenarios.weather.start_times import StartTimes
 from envs.simulation.plant import VIOLATION_KINDS
@@ -171,11 +170,6 @@ def _summary(comparison: Comparison, name: str) -> Summary:
         filter=_filter_effect(comparison, name) if name in comparison.unfiltered else None,
         survival=survival(comparison, name),
     )
-
-
-def survival_matters(feeder: Feeder) -> bool:
-    """Tell whether the user has named critical loads, or given the outage any odds."""
-    return feeder.critical != SurvivalTarget() or feeder.outage != OutageModel()
 
 
 def survival(comparison: Comparison, name: str, month: int | None = None) -> Survival:

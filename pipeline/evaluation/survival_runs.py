@@ -8,17 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from envs.arrays import take
-from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
-from envs.grid.phase_network import PhaseNetwork
 from envs.scenarios.distinct import digest, distinct_episodes
 from envs.scenarios.parts import parts_of
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.simulation.plant import local_plant
 from envs.simulation.survival import play_survival
+from pipeline.checking.duration import node_count
 from pipeline.cluster.tasks import TaskError, Tasks
-from pipeline.config.sweep_config import SURVIVAL_EPISODES
-from pipeline.evaluation.comparison import Comparison, survival_matters
+from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.jobs import filtered_if, is_mpc, named_controller
 from pipeline.storage.job import Job, cache_key
 from pipeline.storage.packing import pack, unpack
@@ -26,20 +24,8 @@ from solvers.baselines.catalogue import BASELINES, BaselineSettings
 from solvers.baselines.forecast import fit_hedge
 from solvers.policies.policy import DESCRIPTION, Policy, policy_files
 
-MOST_NODE_STEPS = 10**8  # that one controller plays by default
 JOB_EPISODES, MOST_JOBS = 500, 4  # each job draws the episodes before its own too
 FIGURES_A_NODE = 64  # about what a step holds in memory for one episode
-
-
-def default_episodes(feeder: Feeder) -> int:
-    """Return fewer episodes on a large circuit, and none where survival is not the question."""
-    affordable = MOST_NODE_STEPS // (_nodes(feeder) * feeder.rules.steps)
-    return min(SURVIVAL_EPISODES, affordable) if survival_matters(feeder) else 0
-
-
-def _nodes(feeder: Feeder) -> int:
-    network = feeder.network
-    return len(network.node_bus if isinstance(network, PhaseNetwork) else network.buses)
 
 
 class SurvivalRuns:
@@ -123,5 +109,5 @@ def _test_episodes(source: ScenarioSource, seed: int, rows: range) -> Iterator[S
     done = 0
     for drawn in source.draw_in_parts("test", rows.stop, seed):
         own, done = take(drawn, slice(max(rows.start - done, 0), None)), done + drawn.size
-        for part in parts_of(own.size, FIGURES_A_NODE * _nodes(source.feeder)):
+        for part in parts_of(own.size, FIGURES_A_NODE * node_count(source.feeder)):
             yield take(own, part)

@@ -7,7 +7,8 @@ from itertools import compress
 from envs.grid.feeder import Feeder
 from envs.readers.text import listing
 from envs.simulation.survival_curve import CONFIDENCE
-from pipeline.evaluation.comparison import Comparison, summaries, survival, survival_matters
+from pipeline.checking.duration import survival_matters
+from pipeline.evaluation.comparison import Comparison, summaries, survival
 from pipeline.evaluation.service import (
     expected_hours,
     group_name,

@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 from envs.errors import InputError
+from pipeline.checking.duration import default_survival_episodes
 from pipeline.checking.problem import Problem
 from pipeline.cluster.tasks import TaskError, Tasks
 from pipeline.evaluation.baseline_runs import BaselineRuns
 from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.jobs import bfl_job, bound_jobs
-from pipeline.evaluation.survival_runs import SurvivalRuns, default_episodes
+from pipeline.evaluation.survival_runs import SurvivalRuns
 from pipeline.storage import packing
 from pipeline.storage.job import Job
 from pipeline.training.dataset_jobs import shard_jobs
@@ -34,7 +35,7 @@ class SweepJobs:
         self._baseline_runs = BaselineRuns(
             tasks, source, test, sweep.baselines, config.mpc, sweep.mpc_episodes
         )
-        count = sweep.survival_episodes or default_episodes(source.feeder)
+        count = sweep.survival_episodes or default_survival_episodes(source.feeder)
         self._survival = SurvivalRuns(
             tasks, source, sweep.scenario_seed, count, sweep.test_episodes
         )

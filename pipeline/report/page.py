@@ -15,13 +15,13 @@ from matplotlib.figure import Figure
 from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.plant import VIOLATION_KINDS
 from envs.simulation.survival_curve import CONFIDENCE
+from pipeline.checking.duration import survival_matters
 from pipeline.checking.layout import has_coordinates
 from pipeline.evaluation.comparison import (
     Comparison,
     Curve,
     summaries,
     survival_by_month,
-    survival_matters,
 )
 from pipeline.evaluation.service import (
     expected_hours,

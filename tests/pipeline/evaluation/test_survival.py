@@ -9,12 +9,13 @@ import pytest
 
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import Command, Decision
+from pipeline.checking.duration import default_survival_episodes
 from pipeline.cli.progress import Progress
 from pipeline.cluster.tasks import TaskError
 from pipeline.config.schema import ClusterSettings
 from pipeline.evaluation import survival_runs, terminal
 from pipeline.evaluation.comparison import Comparison, summaries
-from pipeline.evaluation.survival_runs import SurvivalRuns, default_episodes
+from pipeline.evaluation.survival_runs import SurvivalRuns
 from pipeline.evaluation.tables import small_tables
 from pipeline.report import render
 from pipeline.storage.store import Store
@@ -102,9 +103,11 @@ def test_a_failed_job_leaves_the_scored_episodes_and_says_so(tasks, monkeypatch)
 
 
 def test_only_a_problem_that_asks_for_survival_plays_more_episodes():
-    assert default_episodes(bundled_plant("141").feeder) == 0
-    assert default_episodes(island()[0].feeder) == 2000
-    assert default_episodes(island({"critical": {"loads": "shops"}}, duration=None)[0].feeder)
+    assert default_survival_episodes(bundled_plant("141").feeder) == 0
+    assert default_survival_episodes(island()[0].feeder) == 2000
+    assert default_survival_episodes(
+        island({"critical": {"loads": "shops"}}, duration=None)[0].feeder
+    )
 
 
 def test_episodes_count_the_fuel_burnt_and_the_starts():
