@@ -21,10 +21,10 @@ from solvers.learning.gym_env import (
     RestorationVectorEnv,
 )
 from solvers.paper_scope import check_paper_scope
-from solvers.policies.decoder import Decoder
+from solvers.policies.decoder import environment_decoder
 from solvers.policies.version_1.decode import Decoder as FirstDecoder
 
-DECODERS: tuple[Callable[[Plant], AnyDecoder], ...] = (FirstDecoder, Decoder)
+DECODERS: tuple[Callable[[Plant], AnyDecoder], ...] = (FirstDecoder, environment_decoder)
 
 
 class Options(Settings):

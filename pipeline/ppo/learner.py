@@ -20,7 +20,7 @@ from solvers.learning.gym_env import Observed, RestorationVectorEnv
 from solvers.learning.imitation import starting_weights
 from solvers.learning.learner import Training
 from solvers.learning.network import initial_weights
-from solvers.policies.decoder import Decoder
+from solvers.policies.decoder import environment_decoder
 from solvers.policies.policy import Layer, Policy
 
 
@@ -40,7 +40,7 @@ class PpoLearner:
 
     def __init__(self, settings: PpoSettings, training: Training) -> None:
         self.settings, self.training = settings, training
-        self.decoder = Decoder(training.plant)
+        self.decoder = environment_decoder(training.plant)
         self.env = RestorationVectorEnv(
             self.decoder, training.source, settings.episodes, "train", settings.violation_penalty
         )

@@ -23,7 +23,8 @@ def controller(policy: Policy, plant: Plant) -> Controller:
         first = FirstDecoder(plant)
         return lambda seen: Decision(first(seen, policy.forward(first.features(seen))))
     plant = _as_trained(plant, policy.feeder)
-    decoder = decoder_for(plant, policy.options["margin"], policy.options.get("many_limits", False))
+    switches = (policy.options.get(key, False) for key in ("many_limits", "merit_order"))
+    decoder = decoder_for(plant, policy.options["margin"], *switches)
     features = decoder.features
     widths = [features.size, *(len(layer.bias) for layer in policy.layers[:-1]), decoder.size]
     shapes = [(layer.weight.shape, layer.bias.shape) for layer in policy.layers]

@@ -46,15 +46,23 @@ class Decoded(NamedTuple):
 class Decoder:
     """Maps actions to commands on one plant, `margin` inside the network's limits."""
 
-    def __init__(self, plant: Plant, margin: float = MARGIN, many_limits: bool = True) -> None:
-        """With `many_limits`, turn to ceilings and joint tangents as soon as many limits break.
+    def __init__(
+        self,
+        plant: Plant,
+        margin: float = MARGIN,
+        many_limits: bool = True,
+        merit_order: bool = True,
+    ) -> None:
+        """Take the `options`. A stored policy that lacks one of the last two expects it off.
 
-        Without it, do so only after single tangents have failed, as a policy expects whose
-        options lack that key.
+        Args:
+            many_limits: Turn to ceilings and joint tangents as soon as many limits break, and not
+                only after single tangents have failed.
+            merit_order: Spend charge before fuel where the fuel is ample.
         """
         feeder = plant.feeder
         self.plant, self.margin, self.features = plant, margin, Features(feeder)
-        self.targets = TargetRule(self.features)
+        self.targets = TargetRule(self.features, merit_order)
         loads, units, pack = feeder.loads, feeder.units, self.targets.set_points.pack
         self.size = self.targets.actions.width
         self._scale_kw = float(loads.consumed_kw.sum(axis=1).max())
@@ -83,7 +91,7 @@ class Decoder:
         )
         self._at_peak = pack(net_kw), pack(kva), pack(gains)
         self._own_levels = list(loads.levels[:, None].copy())
-        self.options = {"margin": margin, "many_limits": many_limits}  # as a policy stores them
+        self.options = {"margin": margin, "many_limits": many_limits, "merit_order": merit_order}
 
     def __call__(self, observation: Observation, action: Array, /) -> Command:
         """Decode actions of shape (scenarios, size)."""
@@ -136,9 +144,16 @@ class Decoder:
         return np.asarray(prices.by_targets(decoded.problem, net))
 
 
-def decoder_for(plant: Plant, margin: float, many_limits: bool = True) -> Decoder:
+def decoder_for(
+    plant: Plant, margin: float, many_limits: bool = True, merit_order: bool = True
+) -> Decoder:
     """Return a decoder that is shared, since tracing a new one takes time."""
-    return _shared(plant, margin, many_limits)
+    return _shared(plant, margin, many_limits, merit_order)
+
+
+def environment_decoder(plant: Plant) -> Decoder:
+    """Return the decoder of `Relight-v1` and PPO. Users' agents expect no merit order."""
+    return Decoder(plant, merit_order=False)
 
 
 _shared = lru_cache(maxsize=2)(Decoder)

@@ -26,6 +26,7 @@ FREE = 10.0  # the logit of renewables and embedded generation: they give all th
 HEADROOM = 0.05  # of the target load: the sets that run leave room for this, and so for the losses
 PATIENCE = 0.5  # with less than this part of the horizon left, less load is put off until later
 CHARGING = 0.7  # the part of the storage's rating at which a set that can stop charges it
+AMPLE = 3.0  # times the fuel that is needed: from there to one more, the batteries come to go first
 LATER_OUTPUT = 0.7  # the part of their ratings and ramps that plain turbines count on later
 STOPPING = -14.0  # the logit that takes a set down to where it can stop
 
@@ -60,7 +61,8 @@ class TargetRule:
     by the energy that they hold.
     """
 
-    def __init__(self, features: Features) -> None:
+    def __init__(self, features: Features, merit_order: bool) -> None:
+        self._merit_order = merit_order
         feeder = self._feeder = features.feeder
         self._features, self._supply = features, features.supply
         self._commitment = Commitment(feeder, features.supply.set_fuel)
@@ -103,11 +105,8 @@ class TargetRule:
             pickup = pickup if feeder.open_ended else np.maximum(level, floor)
             load_kw, load_kvar = self._load(seen, pickup)
             net_kw = load_kw - seen.available_kw.sum(axis=1)
-            if feeder.open_ended:
-                need = self._need(seen, ahead, action, pickup, load_kw)
-                share_kw = self._batteries_first(stores, ahead, need, net_kw)
-            else:
-                share_kw = _shares(net_kw, stores.usable_kw)
+            need = self._need(seen, ahead, action, pickup, load_kw)
+            share_kw = self._plain_shares(stores, ahead, need, net_kw)
             store_logits = self._store_logits(stores, share_kw, action, seen.online)
             running, sets_running = seen.online, floor[:, :0]
 
@@ -141,6 +140,24 @@ class TargetRule:
         by_tier = _soft_logit(level) + action.shift, _soft_logit(hold) + action.shift
         return by_tier[0] @ features.tiers + own, by_tier[1] @ features.tiers + own, lasting
 
+    def _plain_shares(self, stores: Stores, ahead: tiers.Spans, need: Need, net_kw: Array) -> Array:
+        """Share the net load among stores that never stop.
+
+        With a known end, they share it by the energy that they hold, so that all last that long.
+        The batteries go first with an open end, and where the tanks hold far more than is needed.
+        """
+        if self._feeder.open_ended:
+            return self._batteries_first(stores, ahead, need, net_kw)
+        evenly_kw, units = _shares(net_kw, stores.usable_kw), self._feeder.units
+        if not (self._merit_order and len(self._feeder.storage)):
+            return evenly_kw
+        fuel_kw, stored_kw = (
+            stores.usable_kw[:, kind].sum(1) for kind in (units.turbines, units.storage)
+        )
+        lacking_kw = np.maximum(need.kw[:, -1] - stored_kw, self._supply.margin_kw)
+        ample = np.clip(fuel_kw / lacking_kw - AMPLE, 0, 1)[:, None]
+        return evenly_kw + ample * (self._batteries_first(stores, ahead, need, net_kw) - evenly_kw)
+
     def _batteries_first(
         self, stores: Stores, ahead: tiers.Spans, need: Need, net_kw: Array
     ) -> Array:
@@ -155,7 +172,7 @@ class TargetRule:
             stores.reserve_kw[:, units.storage, None],
             self._feeder.storage.discharge_max_kw[:, None] * ahead.steps,
         )
-        lacking = need.kw - stored.sum(axis=1)
+        lacking = need.kw - HEADROOM * need.load_kw - stored.sum(axis=1)  # prices find the losses
         by_rating = lacking - LATER_OUTPUT * (able @ mt.p_max_kw)[:, None] * later
         by_ramps = (
             lacking / ahead.steps - LATER_OUTPUT * (able @ mt.ramp_up_kw)[:, None] * later / 2

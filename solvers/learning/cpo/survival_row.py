@@ -20,6 +20,7 @@ from solvers.learning.cpo.pathwise import Played, Shard, play_edge
 from solvers.learning.cpo.shortfall import shortfall
 from solvers.learning.learner import Training
 from solvers.learning.shards import play_shards
+from solvers.policies.decoder import decoder_for
 from solvers.policies.policy import Policy
 
 EDGE_EPISODES = 12
@@ -60,7 +61,7 @@ class SurvivalRow:
         """Return each of the pool's episodes' shortfall under the mean action."""
         if not self.pool.size:
             return np.zeros(0)
-        options = {"margin": self._margin, "many_limits": True}
+        options = decoder_for(self._training.plant, self._margin).options
         policy = Policy("cpo", self._training.plant.feeder, network.as_layers(weights), options)
         return np.concatenate(self._play(_shortfalls, self.pool, policy))
 
