@@ -96,17 +96,29 @@ def expected_deliveries(
     """
     if last_delivery is None:
         last_delivery = np.full((1, len(feeder.turbines)), -1)
-    step_hours = feeder.rules.step_hours
-    hours = (step + np.arange(steps)) * step_hours + 1e-9
     fuel = np.zeros((len(last_delivery), steps, len(feeder.turbines)))
     for delivery in feeder.outage.deliveries:
-        unit, width = feeder.turbines.names.index(delivery.unit), np.ptp(delivery.hour)
-        opening = _opening_hours(delivery, hours[0] - width, hours[-1])
-        passed = ((hours - opening[:, None]) / max(width, 1e-12)).clip(0, 1)
-        chance = delivery.probability / np.maximum(1 - delivery.probability * passed[:, 0], 1e-12)
-        awaited = last_delivery[:, unit, None] * step_hours + 1e-9 < opening
-        fuel[:, 1:, unit] += delivery.fuel * (awaited * chance) @ np.diff(passed, axis=1)
+        unit = feeder.turbines.names.index(delivery.unit)
+        chance, passed = delivery_odds(feeder, delivery, step, last_delivery[:, unit], steps)
+        fuel[:, 1:, unit] += delivery.fuel * chance @ np.diff(passed, axis=1)
     return fuel
+
+
+def delivery_odds(
+    feeder: Feeder, delivery: Delivery, step: int, last_delivery: Indices, steps: int
+) -> tuple[Array, Array]:
+    """Return two factors of the chance that each repeat of a delivery comes by each step.
+
+    The first is for its whole range of hours, (scenarios, repeats). The second is the part of that
+    range which passes from `step` on, (repeats, steps).
+    """
+    step_hours, width = feeder.rules.step_hours, np.ptp(delivery.hour)
+    hours = (step + np.arange(steps)) * step_hours + 1e-9
+    opening = _opening_hours(delivery, hours[0] - width, hours[-1])
+    passed = ((hours - opening[:, None]) / max(width, 1e-12)).clip(0, 1)
+    chance = delivery.probability / np.maximum(1 - delivery.probability * passed[:, 0], 1e-12)
+    awaited = last_delivery[:, None] * step_hours + 1e-9 < opening
+    return awaited * chance, passed - passed[:, :1]
 
 
 def _opening_hours(delivery: Delivery, first_hour: float, last_hour: float) -> Array:

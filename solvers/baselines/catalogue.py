@@ -11,13 +11,14 @@ from envs.scenarios.settings import ScenarioSettings
 from envs.scenarios.source import build_source
 from envs.settings import Settings
 from solvers.baselines.forecast import Hedge, fit_hedge
-from solvers.paper_scope import check_paper_mpc
+from solvers.paper_scope import check_paper_mpc, outage_beyond_the_paper
 
 if TYPE_CHECKING:
     from envs.simulation.plant import Plant
     from envs.simulation.signals import Controller
 
 BASELINES = ("greedy", "critical_only", "mpc", "mpc_budget", "mpc_full")
+FULL_WINDOW = 12  # the steps that mpc_full plans on the network, where its window moves
 
 
 class BaselineSettings(Settings):
@@ -57,13 +58,18 @@ def baseline_controller(
     from solvers.baselines.mpc import Mpc  # CVXPY takes a second to import
     from solvers.relaxed.model import Formulation
 
+    # A plan needs a tail where the end is unknown, or where it must hedge its fuel or a target.
+    moving = bool(outage_beyond_the_paper(plant.feeder))
     # Only the first step sees all the losses on zones, so a short window spends its stores early.
     zoned = name == "mpc_full" or (teaching and name == "mpc_budget")
     formulation = Formulation(
         secant=name != "mpc",
-        rationed=name == "mpc_budget",
+        rationed=name == "mpc_budget" and not moving,
         hard_leeway=settings.hard_leeway,
         zoned=zoned,
+        moving=moving,
     )
-    window = plant.feeder.rules.steps if name == "mpc_full" else settings.window
+    window = settings.window
+    if name == "mpc_full":
+        window = max(window, FULL_WINDOW) if moving else plant.feeder.steps_ahead(0)
     return Mpc(plant, window, formulation, settings.solver, hedge)

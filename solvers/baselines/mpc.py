@@ -3,11 +3,14 @@
 import numpy as np
 
 from envs.arrays import Array, concatenate, take
+from envs.grid.outage import OutageModel
 from envs.grid.phase_network import PhaseNetwork
+from envs.simulation.limits import switching
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Decision, Observation
-from solvers.baselines.commitment import commit
+from solvers.baselines.commitment import commit, commit_first_step
 from solvers.baselines.forecast import Hedge, expected_demand, hedged_forecast_kw
+from solvers.baselines.futures import Futures
 from solvers.baselines.greedy import Greedy
 from solvers.baselines.ration import window_ration
 from solvers.relaxed.choice import network_planner
@@ -23,7 +26,8 @@ class Mpc:
 
     Without the secant this is the paper's MPC. With it, the forecast is hedged too, and a plan
     that would break a limit is made again. With dispatched set-points, sets that start and stop
-    or a linearised network, the safety filter mends what is left.
+    or a linearised network, the safety filter mends what is left. So it does for a window that
+    moves, whose plan goes on in a `Tail`.
     """
 
     def __init__(
@@ -36,6 +40,7 @@ class Mpc:
         self._linearised = isinstance(feeder.network, PhaseNetwork)
         dispatched = feeder.droop.dispatched or feeder.turbines.any_switched
         self._filtered = self._refined and (dispatched or self._linearised)
+        self._futures = Futures(plant, hedge) if formulation.moving else None
 
     def __call__(self, observation: Observation, /) -> Decision:
         """Decide one step. The notes hold each solve's status and its first step's gaps."""
@@ -48,6 +53,8 @@ class Mpc:
 
     def outlook(self, observation: Observation) -> Outlook:
         """Return the window as the first scenario of `observation` expects it."""
+        if self._futures is not None:
+            return self._futures.outlook(observation, self._window)
         feeder, hedge, state = self._plant.feeder, self._hedge, take(observation.state, 0)
         if self._refined:
             expected_kw = hedged_forecast_kw(feeder, hedge, observation)[0]
@@ -69,13 +76,7 @@ class Mpc:
         return outlook._replace(ration=ration)
 
     def _decide(self, observation: Observation) -> Decision:
-        feeder, outlook = self._plant.feeder, self.outlook(observation)
-        if feeder.turbines.any_switched:
-            outlook, solved = commit(feeder, self._formulation, self._planner, outlook)
-        else:
-            solved = self._planner.solve(outlook)
-        if self._refined and not self._linearised and solved.plan is not None:
-            solved = self._repaired(observation, outlook, solved, solved.plan)
+        feeder, solved = self._plant.feeder, self._solve(observation)
         plan = solved.plan or self._safe_plan(observation)
         notes: dict[str, Array] = {
             "solve_inaccurate": np.array([solved.status == "inaccurate"], float),
@@ -91,9 +92,28 @@ class Mpc:
             # Protection takes off just that much, where the filter would keep a wide margin.
             applied, _, outcome = self._plant.respond(observation, command)
             command = command if outcome.violations.any() else applied
-        if self._filtered:
+        if self._filtered or (self._futures and self._violations(observation, plan)):
             command = make_safe(self._plant, observation, command).command
         return Decision(command, notes)
+
+    def _solve(self, observation: Observation) -> Solved:
+        feeder = self._plant.feeder
+        if feeder.outage != OutageModel():
+            able = observation.online.copy()
+            able[:, feeder.units.turbines] = switching(feeder, observation)[0]
+            if not able[:, feeder.droop.units].any():  # the island is dark, whatever is planned
+                nothing = Command(0 * observation.state.pickup, *np.zeros((2, *able.shape)))
+                return Solved("optimal", self._as_plan(nothing))
+        outlook = self.outlook(observation)
+        if not feeder.turbines.any_switched:
+            solved = self._planner.solve(outlook)
+        elif self._formulation.moving:
+            outlook, solved = commit_first_step(feeder, self._planner, outlook)
+        else:
+            outlook, solved = commit(feeder, self._formulation, self._planner, outlook)
+        if self._refined and not self._linearised and solved.plan is not None:
+            return self._repaired(observation, outlook, solved, solved.plan)
+        return solved
 
     def _repaired(
         self, observation: Observation, outlook: Outlook, solved: Solved, plan: Plan
@@ -115,8 +135,10 @@ class Mpc:
 
     def _safe_plan(self, observation: Observation) -> Plan:
         """Stand in for a failed solve with the operator's rule, which relaxes nothing."""
+        return self._as_plan(Greedy(self._plant, self._hedge)(observation).command)
+
+    def _as_plan(self, command: Command) -> Plan:
         feeder, mt = self._plant.feeder, self._plant.feeder.turbines
-        command = Greedy(self._plant, self._hedge)(observation).command
         storage_kw = command.p_kw[:, feeder.units.storage]
         return Plan(
             value=np.nan,

@@ -88,6 +88,7 @@ def _lost_score(
     demand_kw = loads.demand(outlook.window, outlook.demand)[0]
     served_kw = plan.command.pickup * demand_kw * loads.consumes
     worth = served_kw @ loads.priority * plant.feeder.rules.step_hours
+    worth *= plant.feeder.weights(len(worth), outlook.step)
     lost_part = np.maximum(lost_kw.sum(), 0) / max(served_kw.sum(), 1e-9)
     return float(((lost_part + np.maximum(excess, 0)) * worth).sum())
 

@@ -1,12 +1,15 @@
 """The constraints of loads, storage and the units' ranges, whatever the network's formulation."""
 
+from collections.abc import Callable
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from envs.arrays import Array
+from envs.grid.feeder import Feeder
 from solvers.relaxed.pools import number_pools
-from solvers.relaxed.program import Outlook, Program, flat, times
+from solvers.relaxed.program import Outlook, Program, flat, target_price, times
 
 
 def add_frequency_droop(program: Program) -> None:
@@ -49,13 +52,27 @@ def add_unit_ranges(program: Program) -> None:
 
 def add_loads(program: Program) -> cp.Expression:
     """Eq. (12) and (13). Return the value of the load served, less the price of shedding."""
-    loads, rules, pickup = program.feeder.loads, program.feeder.rules, program.pickup
+    feeder, pickup, steps = program.feeder, program.pickup, program.steps
+    loads, rules = feeder.loads, feeder.rules
+
+    def priced(price: Callable[[int], Array]) -> cp.Parameter:
+        """Return the demand at a price that depends on the window's first step."""
+
+        def value(seen: Outlook) -> Array:
+            return price(seen.step) * loads.demand(seen.window, seen.demand)[0].clip(0)
+
+        return program.parameter(pickup.shape, value)
+
     if program.level is None:
         worth = usual_worth = loads.priority * loads.consumes * program.demand_kw
     else:
         at_peak = loads.priority * loads.consumes * np.maximum(loads.peak[0], 0)
         worth, usual_worth = times(program.level, at_peak), program.each_step(at_peak)
+    if feeder.open_ended:
+        worth = priced(lambda step: np.outer(feeder.weights(steps, step), loads.priority))
     value = cp.sum(cp.multiply(worth, pickup))
+    if program.formulation.moving and feeder.target_steps:
+        value += cp.sum(cp.multiply(priced(lambda step: target_price(feeder, step, steps)), pickup))
     fall = flat(program.before(pickup, lambda seen: seen.state.pickup) - pickup - rules.leeway)
     program.constraints += [pickup >= 0, pickup <= 1 - program.darkness(len(loads))]
     if program.formulation.hard_leeway:
@@ -63,12 +80,15 @@ def add_loads(program: Program) -> cp.Expression:
         program.constraints.append(fall[np.flatnonzero(consumes)] <= 0)
         return value
 
-    priced, pool = rules.shed_penalty * usual_worth.ravel("F") > 0, number_pools(program).ravel("F")
-    if len(alone := np.flatnonzero(priced & (pool < 0))):
+    costly, pool = rules.shed_penalty * usual_worth.ravel("F") > 0, number_pools(program).ravel("F")
+    if len(alone := np.flatnonzero(costly & (pool < 0))):
         shed = cp.Variable(len(alone))  # not `cp.pos`: a parameter may not multiply another
         program.constraints += [shed >= fall[alone], shed >= 0]
+        if program.formulation.moving and (dark := program.dark) is not None:
+            darkened = dark - program.before(dark, lambda _: np.zeros(1))
+            program.constraints.append(shed >= flat(darkened @ shed_at_dark(feeder)[None])[alone])
         value -= rules.shed_penalty * flat(worth)[alone] @ shed
-    if len(pooled := np.flatnonzero(priced & (pool >= 0))):
+    if len(pooled := np.flatnonzero(costly & (pool >= 0))):
         row = np.unique(pool[pooled], return_inverse=True)[1]
         size = np.bincount(row, usual_worth.ravel("F")[pooled])
         sums = sp.csr_array((1 / size[row], (row, np.arange(len(row)))))
@@ -79,8 +99,23 @@ def add_loads(program: Program) -> cp.Expression:
     return value
 
 
-def add_storage(program: Program) -> None:
-    """Lemma 2's hull in place of (7), and the state of charge (8)."""
+def shed_at_dark(feeder: Feeder) -> Array:
+    """Return the part of each load that is shed when the last set runs dry, if only sets form.
+
+    It is what the set's minimum load serves. Without this floor, a plan on the hull would let
+    the island fade by the leeway in each step, and shed nothing.
+    """
+    loads, mt = feeder.loads, feeder.turbines
+    if feeder.storage.droop.any():
+        return np.zeros(len(loads))
+    mean_kw = loads.profile[0].mean(axis=0) * loads.consumes
+    higher_kw = (loads.priority[:, None] < loads.priority) @ mean_kw
+    tier_kw = (loads.priority[:, None] == loads.priority) @ mean_kw
+    return np.clip((mt.p_min_kw[mt.droop].min() - higher_kw) / np.maximum(tier_kw, 1e-9), 0, 1)
+
+
+def add_storage(program: Program) -> cp.Expression:
+    """Lemma 2's hull in place of (7), and the state of charge (8). Return the charge left."""
     ess, columns, charge = program.feeder.storage, program.feeder.units.storage, program.charge
     step_kwh = ess.discharge_max_kw * program.feeder.rules.step_hours
 
@@ -106,3 +141,4 @@ def add_storage(program: Program) -> None:
     if program.formulation.rationed:
         beyond = program.parameter((len(ess),), kept) - energy[-1]
         program.add_overdraft(beyond, ess.discharge_max_kw)
+    return energy[-1]

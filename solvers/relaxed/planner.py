@@ -19,6 +19,7 @@ from solvers.relaxed.networks.balances import LeastLosses, NetworkModel
 from solvers.relaxed.networks.distflow import DistFlow
 from solvers.relaxed.networks.linearised import Linearised
 from solvers.relaxed.program import Coarse
+from solvers.relaxed.tail import tail_shape
 
 Solver = Literal["clarabel", "scs", "highs"]
 Status = Literal["optimal", "inaccurate", "infeasible", "failed"]
@@ -35,6 +36,7 @@ CACHED_NODE_STEPS = 60_000  # nodes times steps, over all the compiled problems 
 LARGEST_PARAMETRIC = 4_000_000
 # A sweep solves one bound's problem for every episode. After a few, a larger compilation pays.
 FEW_BOUNDS, LARGEST_REPEATED = 8, 12_000_000
+LARGEST_MOVING = 25_000_000  # a window that moves has one problem for hundreds of steps
 ACCURACY = 1e-6  # of an optimal value, relative
 ROUGH_ACCURACY = 5e-5  # where pools or sparse tangents make the problem less exact than that
 _CLARABEL = {
@@ -113,7 +115,8 @@ class Planner:
         if outlook.demand is None:
             demand = np.array(self._feeder.loads.demand(outlook.window, None)).tobytes()
         coarse = (self._coarse.pooled, self._coarse.zones is None, self._coarse.block_steps)
-        key = (self._fingerprint, self._formulation, self._network, coarse, demand)
+        later = (outlook.delivered is None, tail_shape(self._feeder, outlook))
+        key = (self._fingerprint, self._formulation, self._network, coarse, demand, later)
         model = _models.pop(key, None)
         model = model or Model(
             self._feeder, self._formulation, self._network, outlook, self._coarse
@@ -150,7 +153,8 @@ def _attempt(model: Model, outlook: Outlook, solver: str, options: dict[str, Any
         sum(x.size for x in xs) for xs in (problem.variables(), problem.parameters())
     )
     repeated = model.formulation.bounding and model.solves > FEW_BOUNDS
-    afresh = variables * parameters > (LARGEST_REPEATED if repeated else LARGEST_PARAMETRIC)
+    largest = LARGEST_REPEATED if repeated else LARGEST_PARAMETRIC
+    afresh = variables * parameters > (LARGEST_MOVING if model.formulation.moving else largest)
     try:
         data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=afresh, solver_opts={})
     except ValueError:  # CVXPY's back end for many parameters fails on one that is times zero
@@ -192,7 +196,7 @@ def _read_plan(model: Model, outlook: Outlook, solution: Any) -> Plan:
     pickup, on, running = read(model.pickup).clip(0, 1), read(model.on), outlook.online.copy()
     running[:, np.flatnonzero(feeder.turbines.switched)] = on > 0.5
     if outlook.commitment is not None:
-        _follow_commitment(feeder, outlook.commitment, p_kw, q_kvar)
+        follow_commitment(feeder, outlook.commitment, p_kw, q_kvar)
     cone_gap, droop_gap_pu = model.network.gaps(read)
     served = pickup * np.array(feeder.loads.demand(outlook.window, outlook.demand))
     return Plan(
@@ -208,7 +212,7 @@ def _read_plan(model: Model, outlook: Outlook, solution: Any) -> Plan:
     )
 
 
-def _follow_commitment(feeder: Feeder, commitment: Mask, p_kw: Array, q_kvar: Array) -> None:
+def follow_commitment(feeder: Feeder, commitment: Mask, p_kw: Array, q_kvar: Array) -> None:
     """Remove the solver's rounding in place, since the plant reads on and off from the power."""
     where = slice(len(commitment)), np.flatnonzero(feeder.turbines.switched)
     p_kw[where] = commitment * np.maximum(p_kw[where], TRICKLE_KW)

@@ -25,7 +25,7 @@ def number_pools(program: Program) -> Indices:
     elif program.formulation.secant and len(loads) > FEW_LOADS:
         # Within a pool, a plan can swap one load for another at no cost. That gains little if
         # they are neighbours of one priority, and their demand has the same shape at that time.
-        levels = (loads.levels[-program.steps :] / SHAPE_RESOLUTION).round()
+        levels = (_last_steps(program, loads.levels) / SHAPE_RESOLUTION).round()
         for step in _block_starts(program):
             around = levels[max(step - SHAPE_STEPS, 0) : step + SHAPE_STEPS]
             kind = np.unique(np.vstack([tier, around]), axis=1, return_inverse=True)[1].ravel()
@@ -34,13 +34,15 @@ def number_pools(program: Program) -> Indices:
     return pool
 
 
-def _block_starts(program: Program) -> Indices:
-    """Cut a long window where the demand falls most, since the leeway binds least there.
+def _last_steps(program: Program, by_step: Array) -> Array:
+    """Windows of one length may share a problem, so a window is taken to end with the horizon."""
+    return by_step.take(range(-program.steps, 0), axis=0, mode="wrap")
 
-    Windows of one length may share a problem, so the window is taken to end with the horizon.
-    """
+
+def _block_starts(program: Program) -> Indices:
+    """Cut a long window where the demand falls most, since the leeway binds least there."""
     longest = program.coarse.block_steps
-    demand_kw = program.feeder.loads.consumed_kw[-program.steps :].sum(axis=1)
+    demand_kw = _last_steps(program, program.feeder.loads.consumed_kw).sum(axis=1)
     rise_kw, starts = np.diff(demand_kw, prepend=0), [0]
     while starts[-1] + longest < program.steps:
         choices = starts[-1] + np.arange(longest // 2, longest + 1)
@@ -63,6 +65,7 @@ def unpool(feeder: Feeder, outlook: Outlook, pickup: Array, evenness: float) -> 
     worth, members = np.maximum(worth, 0), np.eye(tier.max() + 1)[tier]
     mean = (worth * pickup) @ members / np.maximum(worth @ members, 1e-300)
     own = pickup + evenness * (mean[:, tier] - pickup) * (worth > 0)
+    weights = feeder.weights(len(pickup), outlook.step)
     for step in range(1, len(pickup)):
         weight, floor = worth[step], loads.floor(own[step - 1], rules.leeway)
         above = np.maximum(own[step] - floor, 0)
@@ -74,5 +77,5 @@ def unpool(feeder: Feeder, outlook: Outlook, pickup: Array, evenness: float) -> 
         of_above = np.maximum(planned - held, 0) / np.maximum(spare, 1e-300)
         moved = floor * of_floor[tier] + above * np.minimum(of_above, 1)[tier]
         own[step] = np.where(weight > 0, moved, pickup[step])
-        unpaid += np.maximum(held - planned, 0).sum() - np.maximum(fall, 0).sum()
+        unpaid += weights[step] * (np.maximum(held - planned, 0).sum() - np.maximum(fall, 0).sum())
     return own, max(unpaid, 0) * rules.shed_penalty * rules.step_hours

@@ -15,11 +15,13 @@ import scipy.sparse as sp
 from envs.arrays import Array, Indices, Mask
 from envs.devices.turbine import TRICKLE_KW
 from envs.grid.feeder import Feeder
+from envs.grid.outage import OutageModel
 from envs.simulation.margins import RATING_TOLERANCE
 from envs.simulation.plant import local_plant
 from envs.simulation.signals import State
 
 Reader = Callable[[cp.Variable], Array]  # gives a variable's value in a solution
+TARGET_PRICE = 30  # of a kWh that a survival target lacks, times the highest priority
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Formulation:
     bounding: bool = False  # the plant's own score, and limits as wide as its tolerances
     zoned: bool = False  # the later steps may be planned on zones, where that saves time
     integer_steps: int = 0  # the first steps, in which a set is wholly on or off
+    moving: bool = False  # the steps after the window are a `Tail`, and a survival target counts
 
 
 class Coarse(NamedTuple):
@@ -67,6 +70,19 @@ class Tangents(NamedTuple):
     sparse: Sequence[SparseTangents] = ()  # further limits
 
 
+class Tail(NamedTuple):
+    """The steps after a window, in blocks, and the futures that they may have."""
+
+    blocks: Mask  # which steps each block holds, (blocks, steps); empty ones come last
+    repeats: Array  # on how many days a block's steps lie, if it is the same part of each
+    chances: Array  # of each future
+    available_kw: Array  # all renewables together, (futures, steps)
+    delivered: Array  # the fuel that has come since the window, (futures, steps, turbines)
+    demand: Array  # kW and kvar, (2, steps, loads)
+    no_load: Array  # the kW and kvar that the network draws by itself
+    loss_part: float  # its further losses, as a part of the load
+
+
 class Outlook(NamedTuple):
     """One scenario, as a plan takes it to be from `step` to the end of its window."""
 
@@ -80,6 +96,8 @@ class Outlook(NamedTuple):
     commitment: Mask | None = None  # which sets run in the first steps, (some steps, sets)
     losses: Array | None = None  # kW and kvar, for a plan without the network: (2, window)
     tangents: Tangents | None = None  # for a plan on the linearised network
+    delivered: Array | None = None  # fuel before each step but the first, (window, turbines)
+    tail: Tail | None = None
 
     @property
     def window(self) -> slice:
@@ -122,10 +140,20 @@ class Program:
             others = self.parameter(self.p.shape, lambda seen: seen.online * (1 - sets.sum(axis=0)))
             self.running = others + self.on @ sets
         # A forming turbine that runs dry may leave the island dark. A plain one does so only where
-        # the network draws power without load, and only the bound reckons with that.
-        self.no_load_kw = local_plant(feeder).no_load_kw if formulation.bounding else 0.0
+        # the network draws power without load, which MPCs reckon with only under an `OutageModel`.
+        # That brings further excuses, which `Plant.out_of_fuel` lists.
+        self.more_excuses = feeder.outage != OutageModel()
+        reckoned = formulation.bounding or self.more_excuses
+        self.no_load_kw = local_plant(feeder).no_load_kw if reckoned else 0.0
         self.may_run_dry = mt.droop & (mt.switched | (self.no_load_kw > TRICKLE_KW))
-        self.dark = cp.Variable((steps, 1)) if self.may_run_dry.any() else None
+        may_run_flat = (
+            self.more_excuses and feeder.storage.droop.any() and self.no_load_kw > TRICKLE_KW
+        )
+        forming = {units.names[unit] for unit in feeder.droop.units}
+        may_fail = formulation.bounding and not forming.isdisjoint(feeder.outage.failures)
+        may_be_dark = self.may_run_dry.any() or may_run_flat or may_fail
+        self.dark = cp.Variable((steps, 1)) if may_be_dark else None
+        self.refuelled = outlook.delivered is not None
 
         self.level = None
         if outlook.demand is None:
@@ -154,7 +182,16 @@ class Program:
 
     def steps_after(self, outlook: Outlook) -> int:
         """Return the number of steps between the window's end and the horizon's."""
-        return self.feeder.rules.steps - outlook.step - self.steps
+        return self.feeder.steps_ahead(outlook.step) - self.steps
+
+    def weighted_sum(self, by_step: cp.Expression) -> cp.Expression:
+        """Sum over the steps, with the score's weights."""
+        if not self.feeder.open_ended:
+            return cp.sum(by_step)
+        weights = self.parameter(
+            (self.steps,), lambda seen: self.feeder.weights(self.steps, seen.step), nonneg=True
+        )
+        return weights @ by_step
 
     def each_step(self, row: Array | Mask) -> Array:
         """Repeat a row for each step."""
@@ -168,6 +205,12 @@ class Program:
     def darkness(self, columns: int, steps: slice = slice(None)) -> cp.Expression | float:
         """Return `dark` in each of some columns, or zero where the island cannot go dark."""
         return 0.0 if self.dark is None else self.dark[steps] @ np.ones((1, columns))
+
+
+def target_price(feeder: Feeder, first: int, steps: int) -> Array:
+    """Return what the survival target adds to the worth of a kWh, (steps from `first`, loads)."""
+    within = first + np.arange(steps) < feeder.target_steps
+    return TARGET_PRICE * feeder.loads.priority.max() * np.outer(within, feeder.critical_loads)
 
 
 def times(values: cp.Expression, factors: Array) -> cp.Expression:

@@ -5,6 +5,7 @@ import numpy as np
 
 from envs.arrays import Array, Mask
 from envs.devices.turbine import TRICKLE_KW
+from envs.grid.feeder import Feeder
 from envs.simulation.margins import RATING_TOLERANCE
 from solvers.relaxed.program import Outlook, Program, times
 
@@ -39,14 +40,37 @@ def add_ramps(program: Program) -> None:
     program.constraints += [change <= rise, -change <= fall]
 
 
-def add_fuel(program: Program) -> None:
-    """Eq. (6), with idling."""
-    burnt = cp.sum(_burning(program), axis=0)
-    fuel_left = program.parameter(burnt.shape, lambda seen: _fuel(program, seen)) - burnt
-    program.constraints.append(fuel_left >= 0)
-    if program.formulation.rationed:
+def add_fuel(program: Program) -> cp.Expression:
+    """Eq. (6), with idling. Return the fuel left."""
+    burnt, formulation = cp.sum(_burning(program), axis=0), program.formulation
+    if program.refuelled:
+        fuel_left = _add_deliveries(program)
+    else:
+        fuel_left = program.parameter(burnt.shape, lambda seen: _fuel(program, seen)) - burnt
+        program.constraints.append(fuel_left >= 0)
+    if formulation.rationed or formulation.moving:
         _keep_fuel_to_ramp_down(program, fuel_left)
+    if formulation.rationed:
         _add_ration(program, burnt)
+    return fuel_left
+
+
+def in_steps(feeder: Feeder, fuel: Array) -> Array:
+    """Return for how many steps each turbine's fuel lasts at its rating, idling aside."""
+    return feeder.turbines.reserve_kw(fuel, feeder.rules.step_hours) / feeder.turbines.p_max_kw
+
+
+def _add_deliveries(program: Program) -> cp.Expression:
+    """Follow each tank's level. It may spill at any time, which relaxes `Turbines.refuelled`."""
+    feeder, burning = program.feeder, _burning(program)
+    left = cp.Variable(burning.shape)  # after each step
+    delivered = program.parameter(left.shape, lambda seen: in_steps(feeder, seen.delivered))
+    program.constraints += [
+        left + burning <= program.before(left, lambda seen: _fuel(program, seen)) + delivered,
+        left + burning <= program.each_step(in_steps(feeder, feeder.turbines.fuel_max)),
+        left >= 0,
+    ]
+    return left[-1]
 
 
 def add_commitment(program: Program) -> None:
@@ -74,7 +98,8 @@ def add_commitment(program: Program) -> None:
 def add_grid_forming(program: Program, dark: cp.Variable) -> None:
     """Keep some forming unit running until none can.
 
-    Behind sets, the island is then dark for good. A plain turbine forms it again on wind or sun.
+    Behind sets, the island is then dark until fuel comes or an excuse passes. A plain turbine forms
+    it again on wind or sun.
     """
     feeder, mt, constraints = program.feeder, program.feeder.turbines, program.constraints
     dry = np.flatnonzero(program.may_run_dry)
@@ -86,46 +111,86 @@ def add_grid_forming(program: Program, dark: cp.Variable) -> None:
 
     def to_burn(outlook: Outlook) -> Array:
         spare = np.maximum(_fuel(program, outlook) - step_needs, 0)
-        return np.asarray(spare * _able(program, outlook))[:, dry]
+        bound_to = _able(program, outlook) & ~_may_be_excused(program, outlook)[:, : len(mt)]
+        return np.asarray(spare * bound_to)[:, dry]
 
     def may_be_dark(outlook: Outlook) -> Mask:
-        held = np.asarray(outlook.online[:, others].any(axis=1))
+        holding = outlook.online & ~_may_be_excused(program, outlook)
+        held = np.asarray(holding[:, others].any(axis=1))
         plain = ~mt.switched[dry]
         held |= (to_burn(outlook) > most_burnt[:, dry])[:, plain].any(axis=1)
         fuelled = _able(program, outlook)[0] & (_reserve_kw(program, outlook) > program.no_load_kw)
-        held[0] |= fuelled[dry].any()
+        held[0] |= (fuelled & holding[0, : len(mt)])[dry].any()
         return np.asarray(~held[:, None])
 
-    burnt = cp.Variable((program.steps, len(dry)))  # before each step
-    after = burnt + _burning(program)[:, dry]
-    spare = program.parameter((program.steps, len(dry)), to_burn)
+    def may_return(outlook: Outlook) -> Mask:
+        excused = _may_be_excused(program, outlook)[:-1, feeder.droop.units]
+        returns = np.append(False, excused.any(axis=1))
+        if outlook.delivered is not None:
+            returns |= outlook.delivered[:, dry].any(axis=1)
+        return returns[:, None]
+
+    least_dark: cp.Expression | float = 0
+    if mt.switched[dry].all():
+        least_dark = program.before(dark, lambda _: np.zeros(1))
+        if program.more_excuses:
+            least_dark -= program.parameter(dark.shape, may_return)
+            constraints.append(dark >= 0)
     constraints += [
-        dark >= (program.before(dark, lambda _: np.zeros(1)) if mt.switched[dry].all() else 0),
+        dark >= least_dark,
         dark <= program.parameter(dark.shape, may_be_dark),
         cp.sum(program.running[:, feeder.droop.units], axis=1) >= 1 - dark[:, 0],
-        burnt == program.before(after, lambda _: np.zeros(len(dry))),
-        burnt >= cp.multiply(spare, program.darkness(len(dry))),
     ]
+    if len(dry):
+        burnt = cp.Variable((program.steps, len(dry)))  # before each step
+        after = burnt + _burning(program)[:, dry]
+        spare = program.parameter((program.steps, len(dry)), to_burn)
+        constraints += [
+            burnt == program.before(after, lambda _: np.zeros(len(dry))),
+            burnt >= cp.multiply(spare, program.darkness(len(dry))),
+        ]
     if mt.any_switched:
         constraints.append(program.on <= 1 - program.darkness(program.on.shape[1]))
+
+
+def _may_be_excused(program: Program, outlook: Outlook) -> Mask:
+    """Tell which units `Plant.out_of_fuel` may excuse for a while, (steps, units).
+
+    A set may have nothing to take its minimum load, and a battery nothing for the network's own
+    draw. After the first step the charge is not known, so the batteries may be full, or empty.
+    """
+    feeder, units, excused = program.feeder, program.feeder.units, np.zeros(program.p.shape, bool)
+    if not program.more_excuses:
+        return excused
+    room_kw, reserve_kw = np.zeros((2, program.steps, len(feeder.storage)))
+    low_kw, reserve_kw[0] = feeder.storage.range_kw(
+        outlook.state.energy_kwh, feeder.rules.step_hours
+    )
+    room_kw[0] = -low_kw * outlook.online[0, units.storage]
+    demand_kw = feeder.loads.demand(outlook.window, outlook.demand)[0].clip(0)
+    taken_kw = demand_kw.sum(axis=1) + room_kw.sum(axis=1)
+    excused[:, units.turbines] = feeder.turbines.p_min_kw > taken_kw[:, None]
+    offered_kw = (outlook.available_kw * outlook.online[:, units.renewables]).sum(axis=1)
+    excused[:, units.storage] = reserve_kw + offered_kw[:, None] < program.no_load_kw
+    return excused
 
 
 def running_cost(program: Program) -> cp.Expression:
     """Return the turbines' cost in eq. (1)."""
     mt, p = program.feeder.turbines, program.p[:, program.feeder.units.turbines]
-    cost = cp.sum(p @ (mt.cost_per_kwh * mt.p_max_kw))
+    cost = program.weighted_sum(p @ (mt.cost_per_kwh * mt.p_max_kw))
     if not mt.quadratic_cost.any():
         return cost
     squared = cp.square(p)
     if program.formulation.integer_steps:  # HiGHS takes no integers beside a quadratic
         squared = cp.Variable(p.shape)
         program.constraints += [squared >= 2 * at * p - at**2 for at in COST_TANGENTS]
-    return cost + cp.sum(squared @ (mt.quadratic_cost * mt.p_max_kw**2))
+    return cost + program.weighted_sum(squared @ (mt.quadratic_cost * mt.p_max_kw**2))
 
 
 def _fuel(program: Program, outlook: Outlook) -> Array:
     """Return the fuel left, in steps at the rating."""
-    return _reserve_kw(program, outlook) / program.feeder.turbines.p_max_kw
+    return in_steps(program.feeder, outlook.state.fuel)
 
 
 def _burning(program: Program) -> cp.Expression:
@@ -141,9 +206,11 @@ def _reserve_kw(program: Program, outlook: Outlook) -> Array:
 
 
 def _able(program: Program, outlook: Outlook) -> Mask:
-    """Tell which sets are online in each step, and have the fuel now to run."""
+    """Tell which sets are online in each step, and have the fuel now to run or get some by then."""
     mt = program.feeder.turbines
     fuelled = mt.can_run(_reserve_kw(program, outlook))
+    if outlook.delivered is not None:
+        fuelled = fuelled | (outlook.delivered.cumsum(axis=0) > 0)
     return np.asarray(outlook.online[:, : len(mt)] & fuelled)
 
 
@@ -175,8 +242,8 @@ def _later_ramp_down(program: Program) -> Array:
 
 def _keep_fuel_to_ramp_down(program: Program, fuel_left: cp.Expression) -> None:
     """The fuel left must cover every step of a ramp down that lies within the horizon."""
-    mt, rules = program.feeder.turbines, program.feeder.rules
-    n = np.arange(1.0, min(np.ceil((mt.p_max_kw / mt.ramp_down_kw).max()), rules.steps) + 1)
+    mt, horizon = program.feeder.turbines, program.feeder.steps_ahead(0)
+    n = np.arange(1.0, min(np.ceil((mt.p_max_kw / mt.ramp_down_kw).max()), horizon) + 1)
     last = program.p[-1:, program.feeder.units.turbines]
     needed = n[:, None] @ last - np.outer(n * (n + 1) / 2, _later_ramp_down(program))
     past_horizon = program.parameter(n.shape, lambda seen: n > program.steps_after(seen))
