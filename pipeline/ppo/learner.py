@@ -95,7 +95,9 @@ class PpoLearner:
             logits = action_logits(self.module, self._tensor(observations)).numpy(force=True)
             mean, log_std = np.hsplit(logits, 2)
             actions = mean + np.exp(log_std) * rng.standard_normal(mean.shape, np.float32)
-            following, rewards, _, _, info = self.env.step(actions)
+            following, rewards, _, truncated, info = self.env.step(actions)
+            if truncated.any():  # the outage goes on, and the critic stands in for the rest
+                rewards = rewards + self.settings.gamma * self._values(self._tensor(following))
             violations = np.sum([info["violations"][kind] for kind in VIOLATION_KINDS], axis=0)
             steps.append(
                 Experience(observations, logits, actions, rewards, info["score"], violations)
@@ -109,11 +111,8 @@ class PpoLearner:
         flat = merge_leading_axes(experience)
         observations, logits = self._tensor(flat.observations), self._tensor(flat.logits)
         actions = self._tensor(flat.actions)
-        with torch.no_grad():
-            values = self.module.compute_values({Columns.OBS: observations})
-        advantages, targets = estimate_advantages(
-            experience.rewards, values.numpy(force=True).reshape(steps, episodes), self.settings
-        )
+        values = self._values(observations).reshape(steps, episodes)
+        advantages, targets = estimate_advantages(experience.rewards, values, self.settings)
         columns = {
             Columns.OBS: observations,
             Columns.ACTIONS: actions,
@@ -124,6 +123,11 @@ class PpoLearner:
         }
         order = rng.permutation(steps * episodes)  # RLlib would use numpy's global stream
         return SampleBatch({name: column[order] for name, column in columns.items()})
+
+    def _values(self, observations: Tensor) -> Array:
+        with torch.no_grad():
+            values = self.module.compute_values({Columns.OBS: observations})
+        return np.asarray(values.numpy(force=True))
 
     def _gaussian(self, logits: Tensor) -> Any:
         return self.module.get_exploration_action_dist_cls().from_logits(logits)

@@ -12,11 +12,14 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from envs.arrays import Array, Indices, Mask, take
+from envs.grid.feeder import Feeder
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.scenarios.weather.splits import Split
+from envs.simulation.limits import advance
 from envs.simulation.plant import VIOLATION_KINDS, Plant, observe
 from envs.simulation.rollout import black_start, respond_and_observe
-from envs.simulation.signals import Command, Observation
+from envs.simulation.signals import Command, Observation, extended
+from envs.simulation.survival import critical_served
 
 Observed = NDArray[np.float32]
 Info = dict[str, Any]
@@ -85,6 +88,7 @@ class RestorationVectorEnv(VectorEnv):
         self._draws = [_Draw(seed, 0, place) for place in range(num_envs)]  # each one's next
         self._running: list[_Running] = []
         self._was_reset = False
+        self._surviving, self._survived_steps = np.ones(num_envs, bool), np.zeros(num_envs)
 
     @property
     def running(self) -> bool:
@@ -115,24 +119,40 @@ class RestorationVectorEnv(VectorEnv):
         """Decode and apply the actions. An episode that has ended ignores its own, and restarts."""
         if not self._was_reset:
             raise ResetNeeded("Call reset() before the first step().")
-        count, live = self.num_envs, self._live()
+        feeder, count, live = self.plant.feeder, self.num_envs, self._live()
         values = self._checked(actions, live) if self.running else np.empty(0)
         score, broken = np.zeros(count), np.zeros((count, len(VIOLATION_KINDS)), bool)
-        going_on = []
+        short, going_on, cut_off = np.zeros(count, bool), [], []
         for envs, scenarios, seen in self._running:
             command = self.decoder(seen, values[envs])
             response, following = respond_and_observe(self.plant, scenarios, seen, command)
             score[envs], broken[envs] = response.outcome.score, response.outcome.violations
+            level = feeder.loads.levels[seen.step] if seen.demand is None else seen.demand
+            served = critical_served(feeder, response.applied.pickup, level)
+            self._surviving[envs] &= served
+            short[envs] = ~served & (seen.step < feeder.target_steps)
             if following is not None:
                 going_on.append(_Running(envs, scenarios, following))
+            elif feeder.open_ended:
+                cut_off.append(_Running(envs, scenarios, _beyond(feeder, seen, response.applied)))
         self._running = going_on
-        terminated = live & ~self._live()
+        ended = live & ~self._live()
+        self._survived_steps += self._surviving & live
+        hours = self._survived_steps * feeder.rules.step_hours * live
         self._start(~live)
 
-        reward = score / self.reward_unit_kwh - self.violation_penalty * broken.sum(axis=1)
+        penalty = self.violation_penalty * (broken.sum(axis=1) + short)
         violations = _masked(dict(zip(VIOLATION_KINDS, broken.T, strict=True)), live)
-        info = _masked({"score": score, "violations": violations}, live) if live.any() else {}
-        return self._observe(), reward, terminated, np.zeros(count, bool), info
+        info = {"score": score, "violations": violations, "survived_hours": hours}
+        truncated = ended & feeder.open_ended
+        reward, info = score / self.reward_unit_kwh - penalty, _masked(info, live)
+        return (
+            self._observe(cut_off),
+            reward,
+            ended & ~truncated,
+            truncated,
+            info if live.any() else {},
+        )
 
     def _live(self) -> Mask:
         live = np.zeros(self.num_envs, bool)
@@ -163,16 +183,19 @@ class RestorationVectorEnv(VectorEnv):
                 self._draws[env] = _Draw(seed, batch + 1, place)
         if not parts:
             return
-        fields = (each for each in zip(*parts, strict=True) if each[0] is not None)
-        drawn = Scenarios(*(np.concatenate(each) for each in fields))
+        self._surviving[chosen], self._survived_steps[chosen] = True, 0
+        fields = zip(*parts, strict=True)
+        drawn = Scenarios._make(
+            None if each[0] is None else np.concatenate(each) for each in fields
+        )
         self.scenarios = take(drawn, np.argsort(np.concatenate(list(groups.values()))))
         first = black_start(self.plant.feeder, self.scenarios)
         self._running.append(_Running(np.flatnonzero(chosen), self.scenarios, first))
 
-    def _observe(self) -> Observed:
-        """Return the running episodes' features. The others get zeros: their weather has ended."""
+    def _observe(self, cut_off: Sequence[_Running] = ()) -> Observed:
+        """Return the features of the running and the `cut_off` episodes. The others get zeros."""
         observed = np.zeros((self.num_envs, self.features.size), np.float32)
-        for each in self._running:
+        for each in (*self._running, *cut_off):
             observed[each.envs] = self.features(each.observation)
         return observed
 
@@ -213,6 +236,20 @@ class RestorationVectorEnv(VectorEnv):
         return values
 
 
+def _beyond(feeder: Feeder, seen: Observation, applied: Command) -> Observation:
+    """Return the observation after an open end's last step, in which the forecasts come true."""
+    assert seen.demand_forecast is not None
+    forecast_kw, levels = (
+        np.ascontiguousarray(extended(feeder, each, each.shape[1] + 1)[:, 1:])
+        for each in (seen.forecast_kw, seen.demand_forecast)
+    )
+    return seen._replace(
+        step=seen.step + 1, state=advance(feeder, seen.state, applied),
+        available_kw=forecast_kw[:, 0].copy(), forecast_kw=forecast_kw,
+        demand=levels[:, 0].copy(), demand_forecast=levels,
+    )  # fmt: skip
+
+
 def _masked(info: Info, present: Mask) -> Info:
     """Add the `_key` masks by which Gymnasium tells which episodes have each entry."""
     return info | {f"_{key}": present.copy() for key in info}
@@ -237,7 +274,8 @@ class RestorationEnv(gymnasium.Env[Observed, ArrayLike]):
         """Decode and apply the action."""
         if not self.batch.running:
             raise ResetNeeded("No episode is running. Call reset() first.")
-        observed, reward, terminated, _, info = self.batch.step(np.asarray(action)[None])
+        observed, reward, terminated, truncated, info = self.batch.step(np.asarray(action)[None])
         violations = {kind: bool(info["violations"][kind][0]) for kind in VIOLATION_KINDS}
-        info = {"score": float(info["score"][0]), "violations": violations}
-        return observed[0], float(reward[0]), bool(terminated[0]), False, info
+        info = {key: float(info[key][0]) for key in ("score", "survived_hours")}
+        info["violations"] = violations
+        return observed[0], float(reward[0]), bool(terminated[0]), bool(truncated[0]), info

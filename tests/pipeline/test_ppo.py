@@ -15,12 +15,14 @@ import yaml
 from envs.simulation.plant import local_plant
 from envs.simulation.rollout import rollout
 from pipeline.ppo.learner import PpoLearner, estimate_advantages
+from pipeline.ppo.rllib import affine_layers
 from pipeline.ppo.settings import PpoSettings
 from solvers.learning.learner import Training
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.policy import Layer, load_policy
 from tests.circuits import village
 from tests.feeders import CONF, bundled_plant, make_source
+from tests.outages import hybrid
 from tests.solvers.small_feeders import cliff_plant
 from tests.stored import V1
 
@@ -155,3 +157,16 @@ def test_it_learns_on_an_unbalanced_island():
         learner.iterate()
     trained = validation_score(learner, learner.policy().controller(plant))
     assert trained > 1.002 * validation_score(learner, untrained(plant))
+
+
+def test_with_an_open_end_the_critic_stands_in_for_the_steps_after_the_last():
+    plant, source = hybrid({"steps": 5}, start_charge=[0.2, 1])
+    settings = PpoSettings(episodes=4, violation_penalty=0)
+    learner = PpoLearner(settings, Training(plant, source, 0, "cpu", None))
+    critic = affine_layers(learner.networks["critic"])[-1]
+    torch.nn.init.zeros_(critic.weight)
+    torch.nn.init.constant_(critic.bias, 3.0)
+    played = learner.explore(np.random.default_rng(0))
+    added = played.rewards - played.score / learner.env.reward_unit_kwh
+    assert added.mean(axis=1) == pytest.approx([0, 0, 0, 0, 3 * settings.gamma], abs=1e-6)
+    assert np.isfinite(learner.iterate()["update/kl"])

@@ -14,11 +14,13 @@ from envs.errors import InputError
 from envs.simulation.plant import VIOLATION_KINDS
 from envs.simulation.rollout import rollout
 from envs.simulation.signals import Decision
+from envs.simulation.survival import survived_steps
 from solvers.learning.gym_env import RestorationEnv, RestorationVectorEnv
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.decoder import MARGIN, decoder_for
 from solvers.policies.version_1.decode import Decoder as FirstDecoder
 from tests.feeders import CONF, bundled_plant, make_plant, make_source
+from tests.outages import hybrid, island
 
 ID = "pipeline.gym:Relight-v1"
 MANUAL = Path(__file__).parents[2] / "docs" / "gymnasium.md"
@@ -133,6 +135,53 @@ def test_a_bad_seed_or_mask_is_refused():
     for mask in ([True], [0, 1]):
         with pytest.raises(ValueError, match="2 truth values"):
             env.reset(options={"reset_mask": mask})
+
+
+EVENTS = {
+    "start_fuel": [0, 0.2],
+    "start_charge": [0, 1],
+    "deliveries": [{"unit": "diesel", "fuel": 500, "hour": [2, 8], "probability": 0.5}],
+    "failures": {"diesel": {"availability": 0.7}},
+}
+
+
+@pytest.mark.parametrize("known_end", [False, True])
+def test_an_outages_events_play_as_in_a_rollout(known_end):
+    feeder = {"steps": 12, "critical": {"hours": 8, "probability": 0.9}}
+    plant, source = hybrid(feeder, **EVENTS, **{"duration": None} if known_end else {})
+    envs = RestorationVectorEnv(decoder_for(plant, MARGIN), source, 16, violation_penalty=2)
+    scenarios = source.draw("train", 16, 3)
+    run = rollout(plant, untrained(plant), scenarios)
+    envs.reset(seed=3)
+    steps = [envs.step(np.zeros(envs.action_space.shape)) for _ in range(12)]
+    observed, rewards, terminated, truncated, infos = zip(*steps, strict=True)
+
+    ended, never = (terminated, truncated) if known_end else (truncated, terminated)
+    assert np.sum(ended, axis=1).tolist() == [0] * 11 + [16]
+    assert not np.any(never)
+    assert observed[-1].any() != known_end
+    short = run.applied.pickup[..., plant.feeder.critical_loads][..., 0] < 0.99
+    assert short[:8].any() and short[8:].any()
+    faults = run.outcomes.violations.sum(axis=2) + short * (np.arange(12) < 8)[:, None]
+    assert rewards == pytest.approx(run.outcomes.score / envs.reward_unit_kwh - 2 * faults)
+    survived = survived_steps(plant.feeder, scenarios, run.applied.pickup)
+    assert infos[-1]["survived_hours"].tolist() == survived.tolist()
+
+
+def test_a_truncated_episode_ends_on_what_a_longer_one_sees_and_rewards_follow_the_odds():
+    played = []
+    for steps in (6, 7):
+        plant, source = island({"steps": steps})
+        env = RestorationEnv(RestorationVectorEnv(decoder_for(plant, MARGIN), source, 1))
+        env.reset(seed=0)
+        played.append([env.step(np.zeros(env.action_space.shape)) for _ in range(6)])
+    assert [each[-1][3] for each in played] == [True, False]
+    assert played[0][-1][0] == pytest.approx(played[1][-1][0], abs=1e-5)
+    chance = 0.5 ** ((np.arange(6) / 12) ** plant.feeder.outage.duration.shape)
+    hospital = 1000 / 1450  # its share of the worth of all demand
+    assert (np.array([each[1] for each in played[0]]) / chance).clip(hospital, 1) == pytest.approx(
+        [each[1] for each in played[0]] / chance, abs=1e-3
+    )
 
 
 def test_unseeded_environments_differ():
