@@ -87,11 +87,12 @@ def levels_to_the_end(
 @compiled()
 def levels_with_open_end(
     pools: tuple[Array, ...], outlook: Outlook, scale: Array, rows: Indices, pickup_spans: int,
-    critical: int, kept: Array, levels: Array,
+    top_spans: int, critical: int, kept: Array, levels: Array,
 ) -> None:  # fmt: skip
     """Fill in the same levels, where each tier must leave the energy for the `kept` levels.
 
-    The highest tier is never rationed, since the outage may end before the energy does.
+    The highest tier is not rationed, since the outage may end before the energy does. Unless it
+    has a survival target ahead, it is picked up only as far as it can stay on for `top_spans`.
 
     Args:
         kept: `LookAhead.kept_levels`, to `PICKUP` or `STAY`, and in `LIKELY` or `POOR` conditions.
@@ -99,10 +100,13 @@ def levels_with_open_end(
     for row in rows:
         pool = pool_of(pools, row)
         forecasts = _forecasts(pool, outlook, scale, row)
-        level = float(max(critical, 1))
+        level = float(critical) or _highest(
+            pool, forecasts[LIKELY], top_spans, np.zeros(top_spans), 0.0, 1.0, OPEN_HALVINGS
+        )
         for case in range(2):  # what may be picked up may also stay on
             spans = pickup_spans if case == PICKUP else 1
-            for tier in range(int(level), scale.shape[1]):
+            level = max(level, 1.0) if case == STAY else level
+            for tier in range(int(level), scale.shape[1] * (level >= 1)):
                 most = tier + 1.0
                 for conditions in (POOR, LIKELY):
                     later, forecast = kept[case, conditions, tier], forecasts[conditions]
@@ -113,7 +117,7 @@ def levels_with_open_end(
                 if level < tier + 1:
                     break
             levels[1 + case, row] = level
-        levels[0, row] = levels[1, row]
+        levels[0, row] = max(levels[1, row], 1.0)
 
 
 @compiled()

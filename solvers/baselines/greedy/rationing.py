@@ -18,10 +18,10 @@ from solvers.safety.reserves import keeps_idle_charge
 
 POOR_RESERVE = 4.0  # times the hedge's reserve: the weather that the highest tier must outlast
 POOR_DEMAND = 1.1  # times the later demand, where that is uncertain
-POOR_CHANCE = 0.2  # that is given to such conditions, with an open end
+POOR_CHANCE = 0.07  # that is given to such conditions, with an open end
 SURE = 0.99  # a delivery with this chance is counted on even then
 CORRECTED_STEPS = 12  # of the demand forecast, for its present error; all would take much memory
-OPEN_PICKUP = 2  # with an open end, load must stay on for this many times the steps that repay it
+OPEN_PICKUP = 3  # with an open end, a lower tier must stay on this many times as long as repays it
 
 
 class RationedService(Service):
@@ -41,12 +41,17 @@ class RationedService(Service):
         )
         self._pickup_spans = ahead.spans_within(pickup_steps)
         if feeder.open_ended:
+            # The highest tier does not use the leeway, since that would end its survival early.
+            np.copyto(self._floor, observation.state.pickup, where=self._member[:, 0] > 0)
             tiers, leads = (self._priorities, self._critical_tiers), (pickup_steps - 1, 0)
             self._kept = np.array(
                 [[ahead.kept_levels(*tiers, p, lead) for p in (1, POOR_CHANCE)] for lead in leads]
             )
-        self._levels, self._outputs_kw = np.zeros((2, 3, count))
-        self._net_kw = np.zeros(count)
+        # Before any plan, the highest tier is served and what is on stays on.
+        self._levels, self._outputs_kw = np.ones((3, count)), np.zeros((3, count))
+        self._levels[2] = len(self._priorities)
+        load_kw = (self._pickups(np.ones_like(self._floor)) * self._demand_kw).sum(axis=1)
+        self._net_kw = load_kw - self._outlook.free_kw[budget.LIKELY, :, 0]
 
     def plan(self, cap: Array, loss_part: Array, stale: Mask) -> tuple[Array, Array, Supply]:
         """See `Service`."""
@@ -57,7 +62,10 @@ class RationedService(Service):
         scale, rows = carried * (1 + loss_part[:, None]), np.flatnonzero(stale)
         batch = self._pools, self._outlook, scale, rows, self._pickup_spans
         if self._feeder.open_ended:
-            budget.levels_with_open_end(*batch, self._critical_tiers, self._kept, self._levels)
+            top_spans = ahead.spans_within(1 + int(self._feeder.rules.shed_penalty))
+            budget.levels_with_open_end(
+                *batch, top_spans, self._critical_tiers, self._kept, self._levels
+            )
         else:
             budget.levels_to_the_end(*batch, self._critical_tiers, self._levels)
         planned = self._pickups(cap)

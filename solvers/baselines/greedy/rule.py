@@ -54,11 +54,11 @@ class Rule:
         """Return a command that covers the losses and shares the Q, but ignores the limits."""
         feeder, count = self._plant.feeder, len(observation.online)
         service = self._service(observation)
-        cap, everywhere = np.ones((count, len(feeder.loads))), np.ones(count, bool)
+        cap = np.ones((count, len(feeder.loads)))
         loss_kw, loss_part, q_kvar = np.zeros((3, count))
         for number in range(QUICK_ROUNDS + 1):
-            if number < QUICK_PLANS:
-                planned, _, supply = service.plan(cap, loss_part, everywhere)
+            if number < QUICK_PLANS:  # the first only serves to find the losses
+                planned, _, supply = service.plan(cap, loss_part, np.full(count, number > 0))
             pickup, p_kw = service.balanced(supply, planned, cap, loss_kw, None)
             command = _with_q(feeder, supply.running, pickup, p_kw, q_kvar)
             if number == QUICK_ROUNDS:

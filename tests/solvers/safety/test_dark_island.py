@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from envs.simulation.plant import local_plant
-from envs.simulation.rollout import rollout
+from envs.simulation.rollout import black_start, rollout
 from envs.simulation.signals import Command, Decision
 from solvers.bound import bounds
 from solvers.policies.decoded_policy import untrained
 from solvers.runtime import Runtime
+from solvers.safety import repair, with_safety_filter
 from tests.feeders import make_source
+from tests.outages import hybrid
 from tests.solvers.random_controllers import random_policy
 from tests.solvers.small_feeders import generator_set, two_bus_plant
 
@@ -87,3 +89,41 @@ def test_an_empty_plain_turbine_still_forms_the_grid_for_the_wind():
     decision = decide(plant, fuel=0, wind_kw=60)
     assert decision.safe
     assert decision.pickup["1"] > 0.5
+
+
+def everything(seen):
+    count = len(seen.online)
+    return Decision(Command(np.ones((count, 3)), np.full((count, 3), 500.0), np.zeros((count, 3))))
+
+
+def leaky_hybrid(steps, **scenario):
+    """A set, a forming battery and solar, on a network that draws 5 kW by itself."""
+    plant, source = hybrid({"steps": steps}, **scenario)
+    plant.feeder.network.shunt_kw[1] = 5
+    return local_plant(plant.feeder), source
+
+
+def test_with_an_open_end_the_filter_lets_the_battery_run_down_into_the_dark():
+    plant, source = leaky_hybrid(8, start_fuel=0, bias=[0, 0])
+    run = rollout(plant, with_safety_filter(everything, plant), source.draw("test", 1, 0))
+    assert run.outcomes.served_kwh.sum() == pytest.approx(0.9 * 800 - 3 * 5, abs=2)
+    assert not run.flows.converged[-1, 0]
+    assert not run.outcomes.violations.any()
+    assert not run.notes["filter_unsafe"].any()
+
+
+def test_an_excused_dark_takes_no_search(monkeypatch):
+    monkeypatch.setattr(repair, "_repair", lambda *_: pytest.fail("it searched"))
+    failures = {name: {"availability": 0.5} for name in ("diesel", "battery")}
+    plant, source = leaky_hybrid(2, start_fuel=0, start_charge=0, bias=[0, 0], failures=failures)
+    run = rollout(plant, with_safety_filter(everything, plant), source.draw("test", 8, 0))
+    assert not run.requested.pickup.any()
+    assert not run.notes["filter_unsafe"].any()
+
+
+def test_with_an_open_end_the_filter_works_past_the_steps_that_are_played():
+    (short, source), (long, _) = leaky_hybrid(2), leaky_hybrid(45)
+    seen = black_start(short.feeder, source.draw("test", 4, 0))._replace(step=10_000)
+    first, second = (repair.make_safe(p, seen, everything(seen).command) for p in (short, long))
+    assert first.safe.all()
+    assert np.hstack(first.command).tolist() == np.hstack(second.command).tolist()
