@@ -4,7 +4,7 @@ usage: python -m pipeline.evaluate [key=value ...]
 
   +feeder=141            36, 141, 141_priority, 33, 123, solar, solar_island, weak_diesel,
                          town or FILE.yaml
-  scenario=uncertain     perfect, paper, stress, solar, or measured with scenario.file=FILE.csv
+  scenario=uncertain     perfect, paper, stress, solar, storm, or scenario.file=FILE.csv if measured
                          also scenario.start_hour=18 (or any) and scenario.demand_error=0.1
   controllers=[A,B]      of policy, untrained, greedy, critical_only, mpc, mpc_budget, mpc_full
                          (default: policy if one is given, untrained, greedy, and critical_only

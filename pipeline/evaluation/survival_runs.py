@@ -64,11 +64,14 @@ class SurvivalRuns:
                 survived[name] = np.concatenate([unpack(each)["survived"] for each in files])
             except TaskError as error:
                 failures[f"{name}'s survival on {self._count:,} episodes"] = str(error)
-        source, drawn = self._source, ("test", self._count, self._seed)
+        source, count, seed = self._source, self._count, self._seed
         return replace(
-            comparison, survived=survived, failures=failures, weeks=source.weeks(*drawn),
-            start_times=source.start_times(*drawn),
-        )  # fmt: skip
+            comparison,
+            survived=survived,
+            failures=failures,
+            weeks=source.weeks("test", count, seed),
+            start_times=source.start_times("test", count, seed),
+        )
 
     @cached_property
     def _digest(self) -> str:

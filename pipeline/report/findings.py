@@ -46,13 +46,13 @@ def _against_target(row: Summary) -> Finding:
     own, name = row.survival, row.controller
     assert own.target is not None
     chance, low, high = map(percent, own.chance)
-    verdict = "meets" if own.chance.low >= own.target else "may or may not meet"
-    verdict = "misses" if _misses_target(row) else verdict
+    verdict = "meets" if own.chance.probability >= own.target else "misses"
+    doubt = ", which could be chance" * (own.chance.low < own.target <= own.chance.high)
     return Finding(
         f"{'The policy' if name == POLICY else name} {verdict} the target of "
-        f"{100 * own.target:g}%: it keeps the critical loads for {own.hours:g} h in {chance}% "
-        f"of {counted(own.episodes, 'episode')} ({low} to {high}).",
-        name == POLICY and own.chance.probability < own.target,
+        f"{100 * own.target:g}%{doubt}: it keeps the critical loads for {own.hours:g} h in "
+        f"{chance}% of {counted(own.episodes, 'episode')} ({low} to {high}).",
+        name == POLICY and verdict == "misses",
     )
 
 

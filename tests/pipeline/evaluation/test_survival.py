@@ -78,7 +78,7 @@ def test_the_curve_of_a_tank_is_that_of_its_fuel(tasks, monkeypatch):
     by_step = {row.step: row.metrics["test/survival"] for row in run_records.survival_rows(first)}
     assert logged == by_step[24] == pytest.approx(ours[23, 1])
     assert "the target is 90 at 24 h" in terminal.results(comparison, "")
-    assert "critical_only misses the target of 90%" in render(comparison).html
+    assert "critical_only misses the target of 90%: it keeps" in render(comparison).html
 
 
 def test_stored_survival_is_used_again_for_the_same_episodes_alone(tasks, monkeypatch):
