@@ -8,6 +8,9 @@ from pipeline.checking.problem import read_problem
 from pipeline.config.composition import compose
 from pipeline.config.search import Search, trial_config
 from pipeline.config.sweep_config import SweepConfig
+from pipeline.orchestration.resumption import resumed_config
+from pipeline.storage.store import Store
+from pipeline.training.sweep_state import SweepState
 from solvers.policies.policy import save_policy
 from tests.solvers.random_controllers import random_policy
 
@@ -136,3 +139,17 @@ def test_the_default_baselines_suit_the_problem():
     assert {"greedy", "critical_only", "mpc_budget"} <= set(problem.config.sweep.baselines)
     assert "mpc" not in problem.config.sweep.baselines
     assert "mpc is left out, as the paper's model lacks an outage of unknown" in problem.notes[0]
+
+
+@pytest.mark.parametrize("typed_again", [False, True])
+def test_a_resumed_sweep_has_the_config_that_it_began_with(tmp_path, typed_again):
+    place = ("name=a", f"cluster.storage={tmp_path}")
+    keys = ("scenario=stress", "scenario.duration.median_hours=20", "feeder.steps=96")
+    begun = read_problem(town(*place, *keys, "sweep.space.feeder.critical.probability=[0.99,1]"))
+    SweepState(Store(str(tmp_path)), "a").open(begun.config, begun.inputs())
+    again = [*place, "resume=true", *("+feeder=town", *keys) * typed_again]
+    resumed = read_problem(resumed_config(SweepConfig.parse(compose(again, SweepConfig))))
+    assert resumed.config.model_dump() == begun.config.model_dump() | {"resume": True}
+    assert resumed.inputs() == begun.inputs()
+    with pytest.raises(InputError, match=r"median_hours was 20\.0 and is now 37\.0"):
+        resumed_config(town(*place, "resume=true", "scenario=stress", "feeder.steps=96"))
