@@ -86,7 +86,7 @@ class Tape:
         return self._steps[steps]
 
 
-def taped(function: Callable[..., Sequence[Array]]) -> Callable[..., list[Array]]:
+def taped(function: Callable[..., Sequence[Any]]) -> Callable[..., list[Array]]:
     """Make `function(owner, *arrays)` run as a tape, which spares numpy's overhead.
 
     Its arguments and results have the shape (scenarios, width), and a mask among them becomes ones
@@ -105,7 +105,7 @@ def taped(function: Callable[..., Sequence[Array]]) -> Callable[..., list[Array]
         return tape, _columns([result.shape[1] for result in results])
 
     @wraps(function)
-    def run(owner: Any, *arrays: Array) -> list[Array]:
+    def run(owner: Any, *arrays: Any) -> list[Array]:
         widths = tuple([array.shape[1] for array in arrays])
         try:
             tape, columns = known[owner][widths]

@@ -1,6 +1,6 @@
 """The one interface through which anything asks for power flows, and its local solver."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -51,9 +51,9 @@ class Seeds(NamedTuple):
 
     def check(self, flow: Flow, nodes: int) -> None:
         """Raise `ValueError` unless `flow` has so many voltages, and the seeds have its shapes."""
-        for name, seed, reading in zip(self._fields, self, flow, strict=False):
-            if seed.shape != reading.shape:
-                check_shape(name, seed, reading.shape)
+        for place, seed in enumerate(self):
+            if seed.shape != flow[place].shape:
+                check_shape(self._fields[place], seed, flow[place].shape)
         check_shape("the flow's voltages", flow.voltage_pu, (len(flow.solution), nodes))
 
 
@@ -93,36 +93,37 @@ class LocalPowerFlow:
 
     def solve(self, demand: Demand, online: Mask) -> Flow:
         """See `PowerFlow`."""
-        kw, kvar = demand
-        if not kw.shape == kvar.shape == (len(online), self._buses):
-            demand.check(len(online), self._buses)
-        flow = _unsolved(len(kw), self._buses, self._lines, self._units)
-        if online.shape != flow.droop_kvar.shape:
-            check_shape("the units online", online, flow.droop_kvar.shape)
-        online = np.ascontiguousarray(online)
-        distflow.solve(self._tree, online, kw, kvar, self._tolerance, *flow[:4], *flow[6:])
-        return flow
+        (kw, kvar), count = demand, len(online)
+        if not kw.shape == kvar.shape == (count, self._buses) or online.shape[1] != self._units:
+            demand.check(count, self._buses)
+            check_shape("the units online", online, (count, self._units))
+        return _solve(self._tree, self._lines, online, kw, kvar, self._tolerance)
 
     def adjoint(self, flow: Flow, online: Mask, seeds: Seeds) -> Demand:
         """See `PowerFlow`."""
         seeds.check(flow, self._buses)
         count = len(flow.solution)
         check_shape("the flow's loading", flow.loading, (count, self._lines))
-        if not online.shape == flow.droop_kvar.shape == (count, self._units):
-            raise ValueError(f"the units online and their Q need the shape {count, self._units}")
+        check_shape("the seeds of Q", seeds.droop_kvar, (count, self._units))
+        check_shape("the units online", online, (count, self._units))
         found = np.empty((count, self._buses)), np.empty((count, self._buses))
         given = map(np.ascontiguousarray, (online, flow.solution, *seeds[:4]))
         distflow.adjoint(self._tree, *given, self._tolerance, *found)
         return Demand(*found)
 
 
-def _unsolved(count: int, buses: int, lines: int, units: int) -> Flow:
-    """Return a flow for `distflow.solve` to fill in."""
-    empty, none = np.empty, np.empty((count, 0))
-    return Flow(
-        empty((count, buses)), empty((count, lines)), empty(count), empty((count, units)),
-        none, none, np.zeros(count, np.int64), empty((count, 3, buses)),
+def _solve(
+    tree: tuple[Any, ...], lines: int, online: Mask, kw: Array, kvar: Array, tolerance: float
+) -> Flow:
+    count, buses = shape = kw.shape
+    voltage_pu, loading, none = np.empty(shape), np.empty((count, lines)), np.empty((count, 0))
+    droop_kw, droop_kvar = np.empty(count), np.empty(online.shape)
+    sweeps, solution = np.zeros(count, np.int64), np.empty((count, 3, buses))
+    distflow.solve(
+        tree, np.ascontiguousarray(online), kw, kvar, tolerance,
+        voltage_pu, loading, droop_kw, droop_kvar, sweeps, solution,
     )  # fmt: skip
+    return Flow(voltage_pu, loading, droop_kw, droop_kvar, none, none, sweeps, solution)
 
 
 def solve_substation_fed(network: Network, demand: Demand, tolerance: float = 1e-10) -> Flow:
@@ -131,9 +132,7 @@ def solve_substation_fed(network: Network, demand: Demand, tolerance: float = 1e
     slack, count = (np.zeros(1, np.int64), np.ones(1), np.zeros(1)), len(demand.kw)
     tree = _tree(network, *slack, float(network.source_pu), scale_kva)
     demand.check(count, len(network.buses))
-    flow, online = _unsolved(count, len(tree.links), len(tree.rated), 1), np.ones((count, 1), bool)
-    distflow.solve(tuple(tree), online, *demand, tolerance, *flow[:4], *flow[6:])
-    return flow
+    return _solve(tuple(tree), len(tree.rated), np.ones((count, 1), bool), *demand, tolerance)
 
 
 def _tree(

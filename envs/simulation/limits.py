@@ -19,10 +19,18 @@ def capacity_kw(feeder: Feeder, state: State) -> tuple[Array, Array]:
 
 def switching(feeder: Feeder, observation: Observation) -> tuple[Mask, Mask]:
     """Return which turbines can run, and which of those cannot stop: (scenarios, turbines)."""
-    mt, state = feeder.turbines, observation.state
-    fuelled = mt.can_run(mt.reserve_kw(state.fuel, feeder.rules.step_hours))
-    can = observation.online[:, feeder.units.turbines] & fuelled
-    return can, can & mt.cannot_stop(state.turbine_kw)
+    state = observation.state
+    return turbine_switching(feeder, state.fuel, state.turbine_kw, observation.online)
+
+
+def turbine_switching(
+    feeder: Feeder, fuel: Array, last_kw: Array, online: Mask
+) -> tuple[Mask, Mask]:
+    """`switching`, from the three arrays that it needs."""
+    mt = feeder.turbines
+    fuelled = mt.can_run(mt.reserve_kw(fuel, feeder.rules.step_hours))
+    can = online[:, feeder.units.turbines] & fuelled
+    return can, can & mt.cannot_stop(last_kw)
 
 
 def power_range_kw(feeder: Feeder, observation: Observation) -> tuple[Array, Array]:

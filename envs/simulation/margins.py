@@ -96,17 +96,20 @@ class Margins:
         self._bound, self._size, self._tolerance = map(column, ("bound", "size", "tolerance"))
         self._kind = (column("kind")[:, None] == np.array(VIOLATION_KINDS)).argmax(axis=1)
         network = self._place < sum(self._widths)
-        self._network = self._bound[network], 1 / self._size[network]
+        self._per_size = 1 / self._size[network]
         # Each side of a network's limit covers one whole reading: its number, in the rows' order.
         sides = [limit.reading for limit in table if limit.reading in NETWORK_READINGS]
         self._sides = np.array([NETWORK_READINGS.index(reading) for reading in sides])
+        self._network = self._sides, self._bound[network], self._per_size
         self.families = column("family")[network]  # of the network's rows
 
     def network_excess(self, flow: Flow, margin: float = 0.0) -> Array:
         """Return `margin` plus the network's excess, (scenarios, rows). Ignore a blackout's."""
-        excess = np.empty((len(flow.sweeps), len(self.families)))
-        readings = map(np.ascontiguousarray, _network_readings(flow))
-        _fill_excess(self._sides, *self._network, margin, excess, *readings)
+        excess, dense = np.empty((len(flow.sweeps), len(self.families))), np.ascontiguousarray
+        _fill_excess(
+            *self._network, margin, excess, dense(flow.voltage_pu), dense(flow.loading),
+            dense(flow.droop_kvar), dense(flow.unbalance), dense(flow.phase_current),
+        )  # fmt: skip
         return excess
 
     def seeds(self, rows: Indices) -> Seeds:
@@ -122,7 +125,7 @@ class Margins:
         parts, start = [np.zeros((len(weights), width)) for width in self._widths], 0
         for side in self._sides:
             rows = slice(start, start := start + self._widths[side])
-            parts[side] += weights[:, rows] * self._network[1][rows]
+            parts[side] += weights[:, rows] * self._per_size[rows]
         return Seeds._make([*parts[:2], np.zeros(len(weights)), *parts[2:]])
 
     def violations(

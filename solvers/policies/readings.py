@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envs.arrays import Array, Indices, check_shape
+from envs.arrays import Array, Indices, Mask, check_shape
+from envs.autodiff.tape import taped
 from envs.compiling import compiled
 from envs.grid.feeder import Feeder
 from envs.simulation.layout import Layout
-from envs.simulation.limits import switching
+from envs.simulation.limits import turbine_switching
 from envs.simulation.signals import Observation, State, extended, state_layout
 from solvers.policies import tiers
 from solvers.policies.demand import DemandReader, DemandReadings
@@ -65,11 +66,18 @@ class Reader:
         ahead = _sum_ahead(forecast_kw, last, self._edges, self._per_kw)
         can_run = must_run = none = available_kw[:, :0]
         if len(self._sets):
-            can_run, must_run = (f.take(self._sets, 1) for f in switching(feeder, observation))
+            can_run, must_run = _set_flags(feeder, state.fuel, state.turbine_kw, online)
         now, demand = (available_kw, forecast_kw[:, 0], online), self._demand(observation, last)
         reserves = self.reserves(observation, last) if self.reserves.claims else (none,) * 4
         fields = state, *now, *ahead, demand, can_run, must_run, reserves
         return self.layout.pack(Readings._make(fields))
+
+
+@taped
+def _set_flags(feeder: Feeder, fuel: Array, turbine_kw: Array, online: Mask) -> list[Mask]:
+    """Return `can_run` and `must_run`."""
+    flags = turbine_switching(feeder, fuel, turbine_kw, online)
+    return [each[:, feeder.turbines.switched] for each in flags]
 
 
 @compiled()

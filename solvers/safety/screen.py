@@ -10,7 +10,7 @@ import numpy as np
 from envs.arrays import Array, Mask
 from envs.autodiff.tape import taped
 from envs.grid.feeder import Feeder
-from envs.simulation.limits import switching
+from envs.simulation.limits import turbine_switching
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Command, Observation, State, net_demand
 from envs.simulation.window import sharing, store_window_kw
@@ -67,8 +67,7 @@ def _follow(
 
     stores = slice(feeder.units.storage.stop)
     window = store_window_kw(feeder, state, reserve_kw, group, steps_left)
-    seen = Observation(0, state, available_kw, available_kw, np.ones(running.shape, bool))
-    can, must = switching(feeder, seen)
+    can, must = turbine_switching(feeder, fuel, turbine_kw, np.ones(running.shape, bool))
     holds = [
         np.where(running[:, feeder.units.turbines], can, ~must),
         within(pickup, 0.0, 1.0),

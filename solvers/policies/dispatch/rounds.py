@@ -87,6 +87,7 @@ class Rounds:
     def _single_tangents(self, problem: Problem, step: Step, rows: Indices, safe: Mask) -> Indices:
         """Give each family's worst limit a tangent. Return the scenarios that need more."""
         sources, left, local = np.zeros(problem.prices.shape, np.int64), rows[:0], self._local
+        slots = self._family_ends, sources, problem.prices, problem.counts
         for number in range(SINGLE_ROUNDS):
             _, flow, excess = checked = self._check(problem, step, rows)
             most = MANY_BROKEN if number >= SHORT_TRIAL else excess.size
@@ -95,21 +96,14 @@ class Rounds:
                 many = _with_many(excess, flow.sweeps, local.possible, most)
                 left, rows = np.append(left, rows[many]), rows[~many]
                 _, flow, excess = checked = checked.rows(~many)
-            chosen = tangents.review(
-                excess, flow.sweeps, self._family_ends, number < PATIENT_ROUNDS, sources,
-                problem.prices, problem.counts, rows,
-            )  # fmt: skip
-            places = chosen[:, 0]
+            chosen = tangents.review(excess, flow.sweeps, number < PATIENT_ROUNDS, rows, *slots)
             if len(chosen):
-                limits = np.maximum(chosen[:, 2], 0)
+                limits, aimed = tangents.aims(chosen, excess, max(number - PATIENT_ROUNDS, 0))
                 slopes = self._slopes(step, rows, flow, chosen, self._plant.margins.seeds(limits))
-                aimed = excess[places, limits]
-                if number > PATIENT_ROUNDS:
-                    aimed += PRECISION * (number - PATIENT_ROUNDS) ** 2
                 tangents.write(problem, chosen, rows, slopes, aimed)
             if number == SINGLE_ROUNDS - 1:
                 left = np.append(left, rows[(checked.depth() > 0) & step.forming[rows].any(1)])
-            rows = self._unfinished(problem, checked, places, rows, safe)
+            rows = self._unfinished(problem, checked, chosen[:, 0], rows, safe)
             if not len(rows):
                 break
         return left
@@ -193,25 +187,26 @@ class Rounds:
         return rows[:left]
 
 
-@compiled()
-def _with_many(excess: Array, sweeps: Indices, local: Mask, most: int) -> Mask:
-    """Tell which scenarios break over `MANY_LOCAL` local limits, or over `most` in all."""
-    many = np.zeros(len(excess), np.bool_)
+@compiled(_nrt=False)
+def _has_many(excess: Array, sweeps: Indices, local: Mask, most: int) -> bool:
+    """Tell whether a scenario breaks over `MANY_LOCAL` local limits, or over `most` in all."""
     for place in range(len(excess)):
         broken = broken_local = 0
         for limit in range(len(local)):
             is_broken = excess[place, limit] > PRECISION
             broken, broken_local = broken + is_broken, broken_local + (is_broken & local[limit])
-        many[place] = sweeps[place] > 0 and (broken > most or broken_local > MANY_LOCAL)
-    return many
+        if sweeps[place] > 0 and (broken > most or broken_local > MANY_LOCAL):
+            return True
+    return False
 
 
-@compiled()
-def _has_many(excess: Array, sweeps: Indices, local: Mask, most: int) -> bool:
-    return _with_many(excess, sweeps, local, most).any()
+def _with_many(excess: Array, sweeps: Indices, local: Mask, most: int) -> Mask:
+    """Tell that of each scenario."""
+    each = zip(excess[:, None], sweeps[:, None], strict=True)
+    return np.array([_has_many(*one, local, most) for one in each], bool)
 
 
-@compiled()
+@compiled(_nrt=False)
 def _learn_losses(
     packed_targets: Array, edges: Indices, x: Array, slopes: Array, bounds: Array,
     demand_kw: Array, droop_kw: Array, sweeps: Indices, places: Indices, rows: Indices, safe: Mask,
@@ -220,23 +215,24 @@ def _learn_losses(
     """Put each flow's losses into its balance, and return how many scenarios need another round.
 
     Those move to the front of `rows`: their losses changed noticeably, or their place is among
-    `places`. The others are `safe` if their balance holds. Where not even the losses can be
-    supplied, the units stop giving Q, which causes them.
+    the ascending `places`. The others are `safe` if their balance holds. Where not even the losses
+    can be supplied, the units stop giving Q, which causes them.
     """
-    changed, left = np.zeros(len(rows), np.bool_), 0
-    for place in places:
-        changed[place] = True
+    left = at = 0
     for place, row in enumerate(rows):
+        changed = False
+        while at < len(places) and places[at] == place:
+            changed, at = True, at + 1
         short_kw = dot(slopes[row, 0], x[row]) - bounds[row, 0]
         if short_kw > tolerance_kw / 2:
             targets = prices.unpack(packed_targets[row], edges)
             for i in range(first_q, len(targets.span)):
-                changed[place] |= targets.span[i] > 0
+                changed |= targets.span[i] > 0
                 targets.low[i] = targets.span[i] = 0.0
         if sweeps[place]:
             before, bounds[row, 0] = bounds[row, 0], demand_kw[place].sum() - droop_kw[place]
-            changed[place] |= abs(bounds[row, 0] - before) > tolerance_kw
-        safe[row] = not changed[place] and abs(short_kw) <= tolerance_kw
+            changed |= abs(bounds[row, 0] - before) > tolerance_kw
+        safe[row] = not changed and abs(short_kw) <= tolerance_kw
         rows[left] = row
-        left += changed[place]
+        left += changed
     return left

@@ -18,12 +18,12 @@ BACK_OFF = 0.6  # the part of its power that a command keeps after a flow withou
 def review(
     excess: Array,
     sweeps: Indices,
-    family_ends: Indices,
     refresh: bool,
+    rows: Indices,
+    family_ends: Indices,
     sources: Indices,
     prices: Array,
     counts: Indices,
-    rows: Indices,
 ) -> Indices:
     """Choose the tangents to take, and their slots.
 
@@ -53,8 +53,11 @@ def review(
                     if off > PRECISION or (refresh and off < -PRECISION):
                         wanted[count], count = limit, count + 1
             for end in family_ends:
-                worst = start + np.argmax(excess[place, start:end])
-                if excess[place, worst] > PRECISION and worst not in wanted[:count]:
+                worst, highest = -1, PRECISION
+                for limit in range(start, end):
+                    if excess[place, limit] > highest:
+                        worst, highest = limit, excess[place, limit]
+                if worst >= 0 and worst not in wanted[:count]:
                     wanted[count], count = worst, count + 1
                 start = end
         taken.fill(False)
@@ -77,6 +80,19 @@ def review(
                 chosen[found, 0], chosen[found, 1], chosen[found, 2] = place, slot, limit
                 found += 1
     return chosen[:found]
+
+
+@compiled()
+def aims(chosen: Indices, excess: Array, late_rounds: int) -> tuple[Indices, Array]:
+    """Return each chosen tangent's row of the table, and the excess that it is to remove.
+
+    Late rounds aim ever further inside. A `COLLAPSE` needs neither figure, and gets row 0's.
+    """
+    limits, aimed = np.empty(len(chosen), np.int64), np.empty(len(chosen))
+    for number in range(len(chosen)):
+        limits[number] = max(chosen[number, 2], 0)
+        aimed[number] = excess[chosen[number, 0], limits[number]] + PRECISION * late_rounds**2
+    return limits, aimed
 
 
 @compiled(error_model="numpy")
@@ -144,7 +160,7 @@ def write(
     _write(chosen, rows, gradients, excess, *given, problem.slopes, problem.bounds)
 
 
-@compiled(error_model="numpy")
+@compiled(error_model="numpy", _nrt=False)
 def _write(
     chosen: Indices, rows: Indices, gradients: Array, excess: Array, set_points: Array,
     sizes: Array, scale_kw: float, slopes: Array, bounds: Array,
