@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, models, overload, register_model
 
 from envs.arrays import Array
@@ -22,16 +23,38 @@ VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class Lanes(types.Type):
-    """LANES float64 values."""
+    """So many float64 values."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__(f"Lanes{width}")
+        self.width = width
 
 
-lanes = Lanes("Lanes")
+lanes, one_lane = Lanes(LANES), Lanes(1)
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, VECTOR)
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+
+
+class _OneLaneArray(types.Array):
+    """A work array whose last axis has one entry. A kernel is compiled for it separately."""
+
+    def __init__(self) -> None:
+        super().__init__(types.float64, 3, "C", name="OneLaneArray")
+
+
+register_model(_OneLaneArray)(models.ArrayModel)
+
+
+@intrinsic
+def _as_one_lane(_: Any, work: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return impl_ret_borrowed(context, builder, signature.return_type, arguments[0])
+
+    return _OneLaneArray()(work), generate
 
 
 @compiled()
@@ -43,21 +66,41 @@ def work_array(buses: int, rows: int) -> Array:
     return padded[start : start + size].reshape(buses, rows, LANES)
 
 
+def fitted_array(buses: int, rows: int, alone: bool | None) -> Array:
+    """Inside a kernel, return a `work_array` if `alone` is None, and else one with a single lane.
+
+    A single scenario runs through that about a third faster.
+    """
+    raise NotImplementedError
+
+
+@overload(fitted_array)
+def _fitted_array(buses, rows, alone):  # type: ignore[no-untyped-def]
+    if alone == types.none:
+        return lambda buses, rows, alone: work_array(buses, rows)
+    return lambda buses, rows, alone: _as_one_lane(np.zeros((buses, rows, 1)))
+
+
+def _lanes_of(work: Any) -> Lanes:
+    return one_lane if isinstance(work, _OneLaneArray) else lanes
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     rows = builder.extract_value(array.shape, 1)
     place = builder.add(builder.mul(arguments[1], rows), arguments[2])
-    return builder.gep(builder.bitcast(array.data, VECTOR.as_pointer()), [place])
+    vector = context.get_value_type(_lanes_of(signature.args[0]))
+    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [place])
 
 
 @intrinsic
 def get(_: Any, work: Any, bus: Any, row: Any) -> Any:
-    """Return work[bus, row, :] of a C-ordered array whose last axis has LANES entries."""
+    """Return work[bus, row, :] of a work array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return lanes(work, types.intp, types.intp), generate
+    return _lanes_of(work)(work, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -67,7 +110,7 @@ def put(_: Any, work: Any, bus: Any, row: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
 
-    return types.none(work, types.intp, types.intp, lanes), generate
+    return types.none(work, types.intp, types.intp, _lanes_of(work)), generate
 
 
 def _entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -103,21 +146,22 @@ def write(_: Any, values: Any, place: Any, entry: Any) -> Any:
     return types.none(values, types.intp, _entry_type(values)), generate
 
 
-def broadcast(builder: Any, value: Any) -> Any:
+def broadcast(builder: Any, value: Any, width: int = LANES) -> Any:
     """Emit the code that puts one float in every lane."""
-    one = builder.insert_element(VECTOR(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+    one = builder.insert_element(ir.VectorType(value.type, width)(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), width)(None))
 
 
 def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
     """Return an intrinsic's signature and code. Beside lanes, a number stands for all of them."""
-    result = lanes if lanes in kinds else types.float64
+    result = next((kind for kind in kinds if isinstance(kind, Lanes)), types.float64)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         given = zip(signature.args, arguments, strict=True)
-        return emit(builder, *(x if kind == result else broadcast(builder, x) for kind, x in given))
+        wide = [x if kind == result else broadcast(builder, x, result.width) for kind, x in given]
+        return emit(builder, *wide)
 
-    return result(*(lanes if kind == lanes else types.float64 for kind in kinds)), generate
+    return result(*(result if kind == result else types.float64 for kind in kinds)), generate
 
 
 @intrinsic
@@ -136,7 +180,7 @@ def _define(python_operator: Any, instruction: str) -> None:
     def emit(builder: Any, left: Any, right: Any) -> Any:
         if instruction.isalpha():
             return getattr(builder, instruction)(left, right, flags=["contract"])
-        return builder.uitofp(builder.fcmp_ordered(instruction, left, right), VECTOR)
+        return builder.uitofp(builder.fcmp_ordered(instruction, left, right), left.type)
 
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
@@ -145,7 +189,7 @@ def _define(python_operator: Any, instruction: str) -> None:
     @overload(python_operator)
     def implement(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures
         real = all(isinstance(kind, Lanes | types.Float | types.Integer) for kind in (left, right))
-        if real and lanes in (left, right):
+        if real and (isinstance(left, Lanes) or isinstance(right, Lanes)):
             return lambda left, right: apply(left, right)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from envs.arrays import Array, Indices, Mask
 from envs.compiling import compiled
-from envs.lanes import LANES, get, put, work_array
+from envs.lanes import LANES, fitted_array, get, put
 
 MAX_SWEEPS = 100
 
@@ -152,19 +152,20 @@ def _set_up(
 def solve(
     tree: tuple[Any, ...], online: Mask, demand_kw: Array, demand_kvar: Array, tolerance: float,
     voltage_pu: Array, loading: Array, droop_kw: Array, droop_kvar: Array, sweeps: Indices,
-    found: Array,
+    found: Array, alone: bool | None,
 ) -> None:  # fmt: skip
     """Solve for net demands of shape (scenarios, buses), and fill in the fields of `Flow`.
 
     Args:
         sweeps: Zeros.
         found: For v, P and Q, as (scenarios, 3, buses).
+        alone: None, unless there is only one scenario.
     """
     links, _, figures, rated, limit_kva, droop_bus, kw_per_hz, slope, sensitivity = tree[:9]
     (count, buses), units, (set_point, scale) = demand_kw.shape, len(droop_bus), tree[9:]
-    w, pair = work_array(buses, FLOW_ROWS), np.empty((units + 2, 2 * units + 4))
-    y, residual = work_array(1, units + 2), work_array(1, units + 2)
-    share, gain = work_array(1, units), work_array(units + 2, units + 2)
+    w, pair = fitted_array(buses, FLOW_ROWS, alone), np.empty((units + 2, 2 * units + 4))
+    y, residual = fitted_array(1, units + 2, alone), fitted_array(1, units + 2, alone)
+    share, gain = fitted_array(1, units, alone), fitted_array(units + 2, units + 2, alone)
     running = np.empty(LANES, np.bool_)
     for first in range(0, count, LANES):
         width = min(count - first, LANES)
@@ -175,7 +176,7 @@ def solve(
             for k in range(width):
                 w[j, DEMAND_P, k] = demand_kw[first + k, j]
                 w[j, DEMAND_Q, k] = demand_kvar[first + k, j]
-        for k in range(LANES):
+        for k in range(y.shape[2]):
             y[0, ROOT_V, k] = set_point**2
         for j in range(buses):
             put(w, j, P, get(w, j, DEMAND_P))
@@ -270,6 +271,7 @@ def _sweep_power_prices(links: Indices, figures: Array, w: Array) -> None:
 def adjoint(
     tree: tuple[Any, ...], online: Mask, solution: Array, by_voltage: Array, by_loading: Array,
     seed_p: Array, seed_q: Array, tolerance: float, by_kw: Array, by_kvar: Array,
+    alone: bool | None,
 ) -> None:  # fmt: skip
     """Fill in the gradient of a scalar per scenario with respect to the net demands.
 
@@ -279,17 +281,18 @@ def adjoint(
     Args:
         solution: Its v, P and Q, from `solve`. A row of zeros, a blackout, gets no gradient.
         by_voltage: With the next three, the scalar's derivatives: the first fields of `Seeds`.
+        alone: As for `solve`.
     """
     links, parent, figures, rated, limit_kva, droop_bus, kw_per_hz, slope, sensitivity = tree[:9]
     (count, buses), units, scale = by_kw.shape, len(droop_bus), tree[10]
-    w, pair = work_array(buses, ADJOINT_ROWS), np.empty((units + 2, 2 * units + 4))
-    share, gain = work_array(1, units), work_array(units + 2, units + 2)
-    before, running = work_array(1, units + 2), np.empty(LANES, np.bool_)
-    by_v = work_array(1, units)  # of each droop unit's voltage error
+    w, pair = fitted_array(buses, ADJOINT_ROWS, alone), np.empty((units + 2, 2 * units + 4))
+    share, gain = fitted_array(1, units, alone), fitted_array(units + 2, units + 2, alone)
+    before, running = fitted_array(1, units + 2, alone), np.empty(LANES, np.bool_)
+    by_v = fitted_array(1, units, alone)  # of each droop unit's voltage error
     for first in range(0, count, LANES):
         width = min(count - first, LANES)
-        mu, residual = np.zeros((1, units + 2, LANES)), np.zeros((1, units + 2, LANES))
-        size = np.zeros((1, 1, LANES))  # the seeds' sum of squares, to which the tolerance refers
+        mu, residual = fitted_array(1, units + 2, alone), fitted_array(1, units + 2, alone)
+        size = fitted_array(1, 1, alone)  # the seeds' sum of squares, which scales the tolerance
         _set_up(kw_per_hz, sensitivity, online, first, pair, share, gain.transpose(1, 0, 2))
         zero = get(size, 0, 0)
         for k in range(width):

@@ -108,7 +108,7 @@ class LocalPowerFlow:
         check_shape("the units online", online, (count, self._units))
         found = np.empty((count, self._buses)), np.empty((count, self._buses))
         given = map(np.ascontiguousarray, (online, flow.solution, *seeds[:4]))
-        distflow.adjoint(self._tree, *given, self._tolerance, *found)
+        distflow.adjoint(self._tree, *given, self._tolerance, *found, count == 1 or None)
         return Demand(*found)
 
 
@@ -121,7 +121,7 @@ def _solve(
     sweeps, solution = np.zeros(count, np.int64), np.empty((count, 3, buses))
     distflow.solve(
         tree, np.ascontiguousarray(online), kw, kvar, tolerance,
-        voltage_pu, loading, droop_kw, droop_kvar, sweeps, solution,
+        voltage_pu, loading, droop_kw, droop_kvar, sweeps, solution, count == 1 or None,
     )  # fmt: skip
     return Flow(voltage_pu, loading, droop_kw, droop_kvar, none, none, sweeps, solution)
 

@@ -12,6 +12,7 @@ from envs.grid.horizon import with_steps
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Controller, Decision, Observation
 from solvers.policies.decoder import MARGIN, decoder_for
+from solvers.policies.dispatch.prices import sigmoid
 from solvers.policies.policy import Policy
 
 
@@ -71,13 +72,14 @@ def untrained(plant: Plant) -> Controller:
     return decide
 
 
-@compiled()
+@compiled(error_model="numpy")
 def _forward_one(weights: tuple[Array, ...], biases: tuple[Array, ...], values: Array) -> Array:
     """`Policy.forward` for one scenario, where numpy's calls take longer than the arithmetic."""
     for layer in range(len(weights)):
         weight, bias, inputs = weights[layer], biases[layer], values[0]
         values = np.empty((1, len(bias)))
         for i in range(len(bias)):
-            total = dot(weight[i], inputs) + bias[i]
-            values[0, i] = total if layer == len(weights) - 1 else 1 - 2 / (np.exp(2 * total) + 1)
+            values[0, i] = dot(weight[i], inputs) + bias[i]
+        for i in range(len(bias) if layer < len(weights) - 1 else 0):
+            values[0, i] = 2 * sigmoid(2 * values[0, i]) - 1  # tanh
     return values

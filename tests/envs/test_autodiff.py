@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from envs.autodiff.tape import Tape
+from envs.autodiff.tape import Tape, taped
 
 MATRIX = np.array([[1.0, 0.0], [0.5, -2.0], [0.0, 3.0]])
 TABLE = np.array([[0.5, 2.0, -1.0], [1.5, 0.25, 4.0]])
@@ -31,6 +31,36 @@ def test_a_tape_gives_numpys_values_and_torchs_gradients(seed):
     leaf = torch.tensor(x, requires_grad=True)
     every_operation(torch, leaf, torch.tensor(TABLE[steps])).backward(torch.tensor(seeds))
     np.testing.assert_allclose(TAPE.pull_back(x, steps, seeds), leaf.grad, atol=1e-11)
+
+
+def test_a_scenario_gets_the_same_alone_and_in_any_lane():
+    rng = np.random.default_rng(0)
+    x, steps, seeds = rng.normal(0, 2, (19, 3)), rng.integers(2, size=19), rng.normal(size=(19, 14))
+    values, gradients = TAPE(x, steps), TAPE.pull_back(x, steps, seeds)
+    for row, step in enumerate(steps.tolist()):
+        np.testing.assert_array_equal(TAPE(x[[row]], step)[0], values[row])
+        np.testing.assert_array_equal(
+            TAPE.pull_back(x[[row]], step, seeds[[row]])[0], gradients[row]
+        )
+
+
+def test_a_taped_function_is_traced_once_for_each_owner_and_its_widths():
+    class Owner:
+        def __init__(self, factor):
+            self.factor, self.traces = factor, 0
+
+    @taped
+    def scale(owner, x, on):
+        owner.traces += 1
+        return owner.factor * x * on, x.sum(axis=1)[:, None]
+
+    double, triple, x = Owner(2), Owner(3), np.array([[1.0, 2.0], [3.0, 4.0]])
+    assert [each.tolist() for each in scale(double, x, x > 1)] == [[[0, 4], [6, 8]], [[3], [7]]]
+    assert scale(double, x[1:], x[1:] > 3)[0].tolist() == [[0, 8]]
+    assert scale(triple, x, x > 1)[0].tolist() == [[0, 6], [9, 12]]
+    assert (double.traces, triple.traces) == (1, 1)
+    with pytest.raises(ValueError, match="broadcast"):
+        scale(double, x, np.ones((2, 3)))
 
 
 def test_reductions_pass_the_gradient_to_the_entry_that_won():
