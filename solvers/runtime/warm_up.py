@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from envs.flow.power_flow import Demand, Seeds
 from envs.simulation.signals import Command, initial_state
 from solvers.measurements.reader import MeasurementReader
 from solvers.policies.policy import Policy
@@ -31,4 +32,9 @@ def warm_up(policy: Policy, filtered: FilteredPolicy, read: MeasurementReader) -
         proposed = [propose(observation) for propose in controllers]
         for command in (proposed[0], overload, surplus):
             filtered.guard(observation, command)
+    power_flow = filtered.plant.power_flow
+    for count in (1, 2):  # a single scenario's power flow has kernels of its own
+        forming = np.ones((count, len(feeder.droop.units)), bool)
+        flow = power_flow.solve(Demand(*np.zeros((2, count, len(feeder.network.buses)))), forming)
+        power_flow.adjoint(flow, forming, Seeds.zeros(flow))
     compile_solvers()
