@@ -16,6 +16,7 @@ from envs.scenarios.distinct import distinct_episodes
 from envs.scenarios.source import ScenarioSource
 from pipeline.config.sweep_config import SURVIVAL_EPISODES, SweepConfig, SweepSettings
 from pipeline.ppo.settings import PpoSettings
+from solvers.baselines.catalogue import FULL_WINDOW
 from solvers.learning.bfl.settings import BflSettings
 from solvers.learning.cpo.settings import CpoSettings
 from solvers.paper_scope import outage_beyond_the_paper
@@ -56,8 +57,8 @@ THREE_PHASE = Rates(
 CPO_OVER_PLAYED, PPO_OVER_PLAYED = 3.5, 1.4  # training, for each step of each episode
 PAPER_UPDATE, BFL_SAMPLE = Rate(2e-3, 0.16), Rate(2e-5, 1e-4)
 WITH_SETS = 3  # times as long for an MPC, if it has sets to start and stop
-# An MPC with a moving window: mpc_full's window, the steps that its tail costs, and `WITH_SETS`.
-FULL_WINDOW, TAIL_STEPS, MOVING_WITH_SETS = 12, 4, 2
+# An MPC with a moving window: the steps that its tail costs, and its `WITH_SETS`.
+TAIL_STEPS, MOVING_WITH_SETS = 4, 2
 GREEDY_OVER_PLAYED = 4  # in the large batches of a survival curve
 SURVIVED_PART = 0.5  # of its steps, after which such an episode is typically dropped
 
