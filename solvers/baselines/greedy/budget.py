@@ -92,7 +92,7 @@ def levels_with_open_end(
     """Fill in the same levels, where each tier must leave the energy for the `kept` levels.
 
     The highest tier is not rationed, since the outage may end before the energy does. Unless it
-    has a survival target ahead, it is picked up only as far as it can stay on for `top_spans`.
+    has a survival target ahead, its level to serve is what lasts for `top_spans`.
 
     Args:
         kept: `LookAhead.kept_levels`, to `PICKUP` or `STAY`, and in `LIKELY` or `POOR` conditions.

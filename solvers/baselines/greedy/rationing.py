@@ -41,8 +41,6 @@ class RationedService(Service):
         )
         self._pickup_spans = ahead.spans_within(pickup_steps)
         if feeder.open_ended:
-            # The highest tier does not use the leeway, since that would end its survival early.
-            np.copyto(self._floor, observation.state.pickup, where=self._member[:, 0] > 0)
             tiers, leads = (self._priorities, self._critical_tiers), (pickup_steps - 1, 0)
             self._kept = np.array(
                 [[ahead.kept_levels(*tiers, p, lead) for p in (1, POOR_CHANCE)] for lead in leads]

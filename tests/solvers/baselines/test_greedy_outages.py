@@ -72,7 +72,7 @@ def test_a_target_counts_on_a_delivery_only_if_it_is_sure(duration, probability,
 
 
 def test_a_set_that_alone_forms_the_grid_is_not_held_to_its_minimum():
-    lone = SET | {"p_min_kw": 50}
+    lone = SET | {"p_min_kw": 50, "fuel": 4500}
     run, survived = play(*island({"turbines": [lone], "steps": 20}, {"hospital": (120, 1)}))
     assert survived[0] == 20
     assert run.applied.p_kw[:, 0, 0] == pytest.approx(120, abs=0.1)
