@@ -7,6 +7,8 @@ It shares the greedy rule's dispatch, and differs in how much the turbines give:
 - Otherwise they give only what the batteries cannot, now or at a coming peak.
 """
 
+from typing import Any
+
 import numpy as np
 
 from envs.arrays import Array, Mask
@@ -66,7 +68,7 @@ class CriticalService(Service):
         self._wanted = 1.0 * (feeder.critical_loads & loads.consumes)
         self._fleet = Fleet(plant, seen, rations=False)
         self._pools = self._fleet.pools(np.zeros(1, np.int64))
-        self._pool = Pool(*self._pools)
+        self._pool: Any = Pool._make(self._pools)  # by name, with a row for each scenario
         self._was_on = seen.state.turbine_kw > 0
 
         ahead_kw = self._forecast_kw(seen, np.column_stack([self._wanted, ~loads.consumes]))

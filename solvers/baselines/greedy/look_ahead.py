@@ -36,7 +36,8 @@ class LookAhead:
         """Return each span's mean of a forecast, whose second axis is the step."""
         if self.fine == self.steps <= forecast.shape[1]:
             return forecast[:, : self.steps]
-        source = extended(self._feeder, np.arange(forecast.shape[1])[None], self.steps)[0]
+        given = np.arange(forecast.shape[1], dtype=float)
+        source = extended(self._feeder, given[None], self.steps)[0].astype(int)
         span = np.arange(len(self.spans)).repeat(self.spans.astype(int))
         weights = np.zeros((len(self.spans), forecast.shape[1]))
         np.add.at(weights, (span, source), 1 / self.spans[span])
