@@ -4,9 +4,10 @@ import safetensors.numpy
 
 from envs.errors import InputError
 from envs.simulation.plant import observe
-from envs.simulation.rollout import rollout
+from envs.simulation.rollout import black_start, rollout
 from envs.simulation.signals import initial_state
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
+from solvers.bound import bounds
 from solvers.learning.bfl.dataset import (
     FORMAT_VERSION,
     dataset_key,
@@ -21,6 +22,7 @@ from solvers.learning.learner import Training
 from solvers.policies.policy import load_policy, save_policy
 from solvers.safety import with_safety_filter
 from tests.feeders import feeder_values, make_plant, make_source
+from tests.outages import hybrid, island
 from tests.solvers.small_feeders import generator_set, two_bus_plant
 from tests.stored import V1
 
@@ -194,3 +196,38 @@ def test_it_copies_its_teacher_on_a_forming_battery_with_uncertain_demand(turbin
     theirs = rollout(plant, baseline_controller("mpc_budget", plant, MPC), days)
     assert not ours.outcomes.violations.any()
     assert ours.episodes().score.sum() > 0.85 * theirs.episodes().score.sum() > 0
+
+
+def test_with_an_open_end_the_inputs_know_neither_the_steps_nor_the_forecasts_length():
+    deliveries = [{"unit": "diesel", "fuel": 2000, "hour": [5, 15], "probability": 0.5}]
+    (short, _), (long, source) = (hybrid({"steps": n}, deliveries=deliveries) for n in (3, 100))
+    seen = black_start(long.feeder, source.draw("test", 2, 0))
+    for step in (0, 2, 50, 10**6):
+        now = seen._replace(step=step)
+        inputs = encode_observation(long.feeder, now)
+        one_day = now._replace(forecast_kw=now.forecast_kw[:, :24])
+        assert np.array_equal(inputs, encode_observation(short.feeder, one_day))
+        assert np.abs(inputs).max() <= 1
+    awaited, come = (
+        encode_observation(long.feeder, seen._replace(step=6, last_delivery=np.full((2, 1), last)))
+        for last in (-1, 6)
+    )
+    assert (awaited - come).sum(axis=1) == pytest.approx(0.5 * 0.45 / 0.95)
+
+
+def test_the_teacher_plays_a_part_of_each_long_episode_and_the_network_all_of_it(monkeypatch):
+    monkeypatch.setattr("solvers.learning.bfl.dataset.TAUGHT_STEPS", 24)
+    plant, source = island(start_fuel=[0.5, 1])
+    settings = SETTINGS.model_copy(
+        update={"episodes": 12, "episodes_per_shard": 6, "iterations": 100}
+    )
+    shards = [make_shard(plant, source, settings, MPC, index) for index in range(2)]
+    fuel = read_shard(shards[0])["inputs"][:, :, 0]
+    assert fuel.shape == (6, 24)
+    assert fuel[-1, 0] < 0.8 * fuel[:3, 0].min()  # the last episode is taken over late
+    learner = BflLearner(settings, Training(plant, source, 0), shards)
+    for _ in range(settings.iterations):
+        learner.iterate()
+    days = source.draw("test", 2, 0)
+    score = rollout(plant, learner.policy().controller(plant), days).outcomes.score.sum()
+    assert score > 0.85 * bounds(plant.feeder, days).sum()

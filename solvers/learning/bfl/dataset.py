@@ -10,26 +10,35 @@ import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from envs.arrays import take
+from envs.arrays import Array, take
 from envs.errors import InputError
+from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
 from envs.scenarios.distinct import distinct_episodes
 from envs.scenarios.settings import OUTAGE_KEYS, ScenarioSettings
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.settings import Settings
 from envs.simulation.plant import Plant, observe
-from envs.simulation.rollout import rollout
+from envs.simulation.rollout import black_start, respond_and_observe, rollout
+from envs.simulation.signals import Controller, Observation
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.baselines.forecast import fit_hedge
 from solvers.learning.bfl.encoding import encode_action, encode_observation
 from solvers.learning.bfl.settings import BflSettings
 
 FORMAT_VERSION = 2  # raise it when the layout, the encoding or a teacher's decisions change
+TAUGHT_STEPS = 48  # of an episode with an open end, at most
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many shards there are
 
 
 def shard_count(settings: BflSettings) -> int:
     """Return the number of shards that hold `settings.episodes`."""
     return -(-settings.episodes // settings.episodes_per_shard)
+
+
+def taught_steps(feeder: Feeder) -> int:
+    """Return the steps of each episode that the teacher plays."""
+    return min(feeder.rules.steps, TAUGHT_STEPS) if feeder.open_ended else feeder.rules.steps
 
 
 def dataset_key(
@@ -78,23 +87,50 @@ def make_shard(
     index: int,
 ) -> bytes:
     """Let the teacher play one batch of training scenarios on the plant, and record it."""
-    feeder = plant.feeder
-    scenarios, rows = distinct_episodes(shard_scenarios(source, settings, index))
-    teacher = baseline_controller(
-        settings.teacher, plant, mpc_settings, fit_hedge(source), teaching=True
-    )
-    played = rollout(plant, teacher, scenarios)
-    inputs = [
-        encode_observation(feeder, observe(feeder, scenarios, step, take(played.states, step)))
-        for step in range(feeder.rules.steps)
-    ]
-    targets = encode_action(feeder, played.requested, played.notes["charge_kw"])
+    feeder, hedge = plant.feeder, fit_hedge(source)
+    scenarios = shard_scenarios(source, settings, index)
+    teacher = baseline_controller(settings.teacher, plant, mpc_settings, hedge, teaching=True)
+    if taught_steps(feeder) == feeder.rules.steps:
+        scenarios, rows = distinct_episodes(scenarios)
+        inputs, targets = _lessons(plant, teacher, scenarios, black_start(feeder, scenarios))
+        inputs, targets = inputs[rows], targets[rows]
+    else:
+        firsts = _first_steps(feeder, scenarios.size, index)
+        greedy = baseline_controller("greedy", plant, mpc_settings, hedge)
+        states = rollout(plant, greedy, scenarios, firsts[-1] + 1).states
+        parts = []
+        for row, first in enumerate(firsts):
+            one = slice(row, row + 1)
+            seen = observe(feeder, scenarios, first, take(states, first)).rows(one)
+            parts.append(_lessons(plant, teacher, take(scenarios, one), seen))
+        inputs, targets = map(np.concatenate, zip(*parts, strict=True))
     tensors: dict[str, NDArray[Any]] = {
-        "inputs": np.stack(inputs, axis=1).astype(np.float32)[rows],
-        "targets": np.ascontiguousarray(targets.swapaxes(0, 1)[rows], np.float32),
+        "inputs": np.ascontiguousarray(inputs, np.float32),
+        "targets": np.ascontiguousarray(targets, np.float32),
         "format_version": np.array([FORMAT_VERSION], np.int64),
     }
     return safetensors.numpy.save({**tensors, "sha256": _checksum(tensors)})
+
+
+def _first_steps(feeder: Feeder, count: int, index: int) -> list[int]:
+    """Return where the teacher takes over in a shard's episodes, spread by the steps' weights."""
+    weight = feeder.weights(feeder.rules.steps).cumsum()
+    middle = np.searchsorted(weight / weight[-1], (np.arange(count) + index * GOLDEN % 1) / count)
+    return [*map(int, np.clip(middle - TAUGHT_STEPS // 2, 0, feeder.rules.steps - TAUGHT_STEPS))]
+
+
+def _lessons(
+    plant: Plant, teacher: Controller, scenarios: Scenarios, first: Observation
+) -> tuple[Array, Array]:
+    """Return the inputs and the targets from an observation on, (scenarios, steps, figures)."""
+    feeder, inputs, targets = plant.feeder, [], []
+    seen: Observation | None = first
+    while seen is not None and len(inputs) < taught_steps(feeder):
+        command, notes = teacher(seen)
+        inputs.append(encode_observation(feeder, seen))
+        targets.append(encode_action(feeder, command, notes["charge_kw"]))
+        seen = respond_and_observe(plant, scenarios, seen, command)[1]
+    return np.stack(inputs, axis=1), np.stack(targets, axis=1)
 
 
 def read_shard(content: bytes) -> dict[str, NDArray[Any]]:

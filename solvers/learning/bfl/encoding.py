@@ -4,7 +4,8 @@ import numpy as np
 
 from envs.arrays import Array
 from envs.grid.feeder import Feeder
-from envs.simulation.signals import Command, Decision, Observation
+from envs.scenarios.events import expected_deliveries
+from envs.simulation.signals import Command, Decision, Observation, extended
 
 FORECAST_STEPS = 5  # read one by one; the rest of the horizon is read as its mean
 LEAST_RUNNING = 0.02  # of its rating: a set with no minimum load is off below this
@@ -12,25 +13,34 @@ ABOVE_MINIMUM = 1.002  # times the minimum load, for a set's share of any mismat
 
 
 def encode_observation(feeder: Feeder, observation: Observation) -> Array:
-    """Return the inputs, as fractions of ratings: (scenarios, inputs)."""
+    """Return the inputs, as fractions of ratings: (scenarios, inputs).
+
+    With an open end, the coming day stands for the steps left.
+    """
     mt, ess, rules = feeder.turbines, feeder.storage, feeder.rules
     rating_kw = feeder.renewables.p_max_kw
     step, state, available_kw, forecast_kw, online, *_ = observation
-    steps_left = rules.steps - step
+    if feeder.open_ended:
+        horizon, steps_left = feeder.steps_ahead(0), feeder.forecast_steps
+        forecast_kw, clock = extended(feeder, forecast_kw, steps_left), _odds(feeder, observation)
+        demand_kw = np.maximum(feeder.loads.profile[0], 0).sum(axis=1)
+    else:
+        horizon, steps_left = rules.steps, rules.steps - step
+        clock = np.tile([step / horizon, 1 / (1 + step), 1 / steps_left], (len(online), 1))
+        demand_kw = np.maximum(feeder.loads.demand_kw, 0).sum(axis=1)
     ahead = np.minimum(np.arange(FORECAST_STEPS), steps_left - 1)
     stores = np.hstack([
         state.fuel / (mt.fuel_per_kwh * mt.p_max_kw),
         (state.energy_kwh - ess.energy_min_kwh) / ess.discharge_max_kw,
     ]) / rules.step_hours  # fmt: skip
-    demand_kw = np.maximum(feeder.loads.demand_kw, 0).sum(axis=1)
-    clock = [step / rules.steps, 1 / (1 + step), 1 / steps_left]
-    ahead_kw = np.tile(demand_kw[step + ahead], (len(online), 1))
     if observation.demand is not None and observation.demand_forecast is not None:
         levels = observation.demand_forecast[:, ahead]
         levels[:, ahead == 0] = observation.demand[:, None]
         ahead_kw = levels @ np.maximum(feeder.loads.peak[0], 0)
+    else:
+        ahead_kw = np.tile(demand_kw[step + ahead], (len(online), 1))
     return np.hstack([
-        stores / rules.steps,
+        stores / horizon,
         np.minimum(stores / steps_left, 1),
         state.turbine_kw / mt.p_max_kw,
         state.pickup,
@@ -38,9 +48,23 @@ def encode_observation(feeder: Feeder, observation: Observation) -> Array:
         *(forecast_kw[:, ahead] / rating_kw).swapaxes(0, 1),
         forecast_kw.mean(axis=1) / rating_kw,
         online,
-        np.tile(clock, (len(online), 1)),
+        clock,
         ahead_kw / demand_kw.max(),
     ])  # fmt: skip
+
+
+def _odds(feeder: Feeder, observation: Observation) -> Array:
+    """Return what stands for the clock with an open end. It is bounded at any step."""
+    step, day, mt = observation.step, feeder.forecast_steps, feeder.turbines
+    clock = [
+        1 / (1 + step),
+        day / (day + step),
+        feeder.weights(day + 1, step)[-1],
+        max(feeder.target_steps - step, 0) / max(feeder.target_steps, 1),
+    ]
+    fuel = expected_deliveries(feeder, step, observation.last_delivery, day).sum(axis=1)
+    tanks = fuel / np.maximum(mt.fuel_max, 1e-9) * np.ones((len(observation.online), 1))
+    return np.hstack([np.tile(clock, (len(tanks), 1)), tanks])
 
 
 def encode_action(feeder: Feeder, command: Command, charge_kw: Array) -> Array:
