@@ -84,6 +84,16 @@ class DemandEstimate(NamedTuple):
     pickup: Array  # in force
     error: Array  # the demand over its forecast, for the next estimate
 
+    def warnings(self, names: tuple[str, ...]) -> list[str]:
+        """Name the loads whose meters contradict their switches."""
+        odd = (
+            (self.silent, "is zero although the load is switched on"),
+            (self.stray, "shows power although the load is switched off"),
+        )
+        return [
+            f"load_kw[{names[i]!r}] {text}." for mask, text in odd for i in np.flatnonzero(mask)
+        ]
+
 
 def estimate_demand(
     feeder: Feeder, load_kw: Array, pickup: Array, forecast: Array, last_error: Array, hours: float

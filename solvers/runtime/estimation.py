@@ -57,62 +57,48 @@ class Estimator:
     def __call__(self, last: LastDecision | None, time: Any, given: Mapping[str, Any]) -> Estimate:
         """Take the arguments of `ControlLoop.decide`."""
         feeder, notes = self._feeder, list[str]()
-        mt, res, loads = feeder.turbines, feeder.renewables, feeder.loads
-        clock = self._clock(last, time, notes)
-        meters = read_meters(feeder, given, notes)
-        expected, spread = self._expected(last, clock.hours)
-        read = [meters[key] for key in State._fields]
-        state = State(
-            *(np.where(np.isnan(x), own, x) for x, own in zip(read, expected, strict=True))
-        )
-        clearness = _in_order(last and last.clearness, res.names, 1.0)
-        readings = named_state(feeder, clock.step, state, None) | self._forecasts(
-            last, clock, given, notes
+        res, loads = feeder.renewables, feeder.loads
+        clock, meters = self._clock(last, time, notes), read_meters(feeder, given, notes)
+        missing = {key: np.isnan(values) for key, values in meters.items()}
+        expected, spread = self._start() if last is None else self._expected(last, clock.hours)
+        state = State._make(
+            np.where(missing[key], own, meters[key]) for key, own in expected._asdict().items()
         )
         if (tripped := given["tripped"]) is None:
             tripped = last.readings["tripped"] if last else []
             notes.append("tripped is missing, so the units count as they were.")
+        readings = named_state(feeder, clock.step, state, None)
+        readings |= self._forecasts(last, clock, given, notes)
         readings |= {"start_hour": clock.start_hour, "tripped": tripped}
 
         # The forecasts for this step stand in for readings. Full ratings leave them unscaled.
+        clearness = _in_order(last and last.clearness, res.names, 1.0)
         unscaled = {"available_kw": named(res.names, res.p_max_kw), "demand_kw": {}}
         ahead, _ = self._read(**readings, **unscaled, clearness=clearness)
         assert ahead.demand is not None
-        unread, last_error = np.isnan(meters["available_kw"]), last and last.demand_error
+        unread = missing["available_kw"]
         available_kw = np.where(unread, ahead.forecast_kw[0, 0], meters["available_kw"])
+        seen = ~unread & ahead.online[0, feeder.units.renewables]
+        clearness = np.where(seen, self._clearness(clearness, available_kw, clock), clearness)
+        last_error = _in_order(last and last.demand_error, loads.names, 1.0)
         demand = estimate_demand(
-            feeder, meters["load_kw"], state.pickup, ahead.demand[0],
-            _in_order(last_error, loads.names, 1.0), clock.hours,
-        )  # fmt: skip
-        for odd, text in (
-            (demand.silent, "is zero although the load is switched on"),
-            (demand.stray, "shows power although the load is switched off"),
-        ):
-            notes += [f"load_kw[{loads.names[load]!r}] {text}." for load in np.flatnonzero(odd)]
+            feeder, meters["load_kw"], state.pickup, ahead.demand[0], last_error, clock.hours
+        )
+        notes += demand.warnings(loads.names)
         readings |= {
             "pickup": named(loads.names, demand.pickup),
             "available_kw": named(res.names, available_kw),
             "demand_kw": named(loads.names, demand.level * loads.peak[0]),
             "tripped": [str(name) for name in tripped],
-            "last_delivery": {},
+            "last_delivery": self._deliveries(last, clock, state.fuel - expected.fuel, spread.fuel),
         }
-        if last is not None:
-            gained = state.fuel - expected.fuel > np.maximum(
-                2 * METER_ERROR * mt.fuel_max, spread.fuel
-            )
-            before = {
-                name: min(step, clock.step) for name, step in last.readings["last_delivery"].items()
-            }
-            readings["last_delivery"] = before | {
-                mt.names[i]: clock.step for i in np.flatnonzero(gained)
-            }
-        seen = ~unread & ahead.online[0, feeder.units.renewables]
-        clearness = np.where(seen, self._clearness(clearness, available_kw, clock), clearness)
         observation, unusual = self._read(**readings, clearness=clearness)
 
         inferred, factor = demand.level * ~demand.measured, self._demand_factor
         uncertainty = Uncertainty(
-            *(each * np.isnan(reading) for each, reading in zip(spread[:3], read, strict=False)),
+            fuel=spread.fuel * missing["fuel"],
+            turbine_kw=spread.turbine_kw * missing["turbine_kw"],
+            energy_kwh=spread.energy_kwh * missing["energy_kwh"],
             less_demand=inferred * np.where(demand.silent, 1, 1 - 1 / factor),
             more_demand=inferred * (factor - 1),
             unread=unread & (available_kw > 0),
@@ -138,13 +124,24 @@ class Estimator:
             notes.append("time: this is before the last decision. Check the site's clock.")
         return Clock(last.started, last.start_hour, now, step, max(now - last.time, 0) / 3600)
 
-    def _expected(self, last: LastDecision | None, hours: float) -> tuple[State, State]:
+    def _start(self) -> tuple[State, State]:
+        """Return the middle of the start states of training, and how far they lay from it."""
+        feeder, ess = self._feeder, self._feeder.storage
+        start = State(*(field[0] for field in initial_state(feeder, 1)))
+        spread = State(*map(np.zeros_like, start))
+        for key, parts, empty, full in (
+            ("fuel", feeder.outage.start_fuel, 0, feeder.turbines.fuel),
+            ("energy_kwh", feeder.outage.start_charge, ess.energy_min_kwh, ess.energy_max_kwh),
+        ):
+            if parts is not None:
+                low, high = (empty + part * (full - empty) for part in parts)
+                getattr(start, key)[:], getattr(spread, key)[:] = (low + high) / 2, (high - low) / 2
+        return start, spread
+
+    def _expected(self, last: LastDecision, hours: float) -> tuple[State, State]:
         """Return the model's state `hours` after the last decision, and how far off it may be."""
         feeder = self._feeder
         mt, ess, units = feeder.turbines, feeder.storage, feeder.units
-        if last is None:
-            start = State(*(field[0] for field in initial_state(feeder, 1)))
-            return start, State(*map(np.zeros_like, start))
         p_kw, spread_kw = (
             _in_order(kw, units.names) for kw in (last.applied["p_kw"], last.spread_kw)
         )
@@ -162,6 +159,17 @@ class Estimator:
             pickup=0 * pickup,
         )
         return State(fuel, turbine_kw, energy_kwh, pickup), spread
+
+    def _deliveries(
+        self, last: LastDecision | None, clock: Clock, gain: Array, spread: Array
+    ) -> dict[str, int]:
+        """Return `last_delivery`, given how much more fuel each tank has than was expected."""
+        if last is None:
+            return {}
+        mt, before = self._feeder.turbines, last.readings["last_delivery"]
+        came = np.flatnonzero(gain > np.maximum(2 * METER_ERROR * mt.fuel_max, spread))
+        steps = {name: min(step, clock.step) for name, step in before.items()}
+        return steps | {mt.names[unit]: clock.step for unit in came}
 
     def _forecasts(
         self, last: LastDecision | None, clock: Clock, given: Mapping[str, Any], notes: list[str]

@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 from envs.errors import InputError
+from solvers.policies.policy import save_policy
 from solvers.runtime import ControlLoop, UnusualInputWarning
+from tests.commands import ROOT
 from tests.outages import LOADS, hybrid
 from tests.solvers.runtime.sites import MIDNIGHT, Site, policy_for, town
 
@@ -184,6 +186,22 @@ def test_a_bad_reading_is_replaced_by_the_models_value(policy, path, key, name, 
     with pytest.warns(UnusualInputWarning, match=re.escape(f"{key}['{name}'] is missing or")):
         assert loop.decide(**an_hour_after(first, **{key: {name: reading}})).safe
     assert taken(path)[key] == pytest.approx(first.next_state[key])
+
+
+def test_a_charge_that_is_unread_at_the_start_may_be_the_least_of_training(path):
+    loop = ControlLoop(policy_for(hybrid(start_charge=[0.05, 0.95])[0]), path)
+    decision = loop.decide(**black_start(energy_kwh=None, available_kw={"pv": 0}))
+    assert taken(path)["energy_kwh"] == {"battery": 500}
+    assert decision.safe and decision.p_kw["battery"] < 50 and decision.pickup["hospital"] > 0.9
+
+
+def test_the_documented_example_runs(tmp_path, monkeypatch, capsys):
+    save_policy(policy_for(town({})[0], profile_hour=0), tmp_path / "policy")
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/control-loop.md").read_text("utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    assert "available_kw['pv'] is missing" in capsys.readouterr().out
+    assert taken(tmp_path / "outage.json")["fuel"] == {"diesel": 3400}
 
 
 def test_an_unread_solar_unit_is_counted_on_by_half_and_may_give_nothing(policy, path):
