@@ -5,7 +5,7 @@ at which it is in surplus. The filter is run on these two extremes and on the es
 until one command is safe on all three.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,30 +59,55 @@ def decide_on_estimates(
         return Outcome(seen, first, first.command is not proposed, True, no_spread_kw)
 
     extremes = _extremes(feeder, seen, uncertainty, 1.0)
-    on = np.minimum(seen.state.pickup, first.applied.pickup)[0] >= ENOUGH
-    kept = feeder.critical_loads & on
-
-    def attempts() -> Iterator[tuple[Verdict | None, bool]]:
-        yield _safe_on_all(policy, seen, first, extremes), True
-        # The filter sheds load before it starts a set. The policy starts one if it sees the need.
-        for_scarcity = policy.propose(extremes[0])
-        if uncertainty.unread.any():  # first with their output, which the droop units make way for
-            p_kw, renewables = for_scarcity.p_kw.copy(), feeder.units.renewables
-            p_kw[:, renewables] = first.applied.p_kw[:, renewables]
-            with_output = policy.guard(seen, for_scarcity._replace(p_kw=p_kw))
-            yield _safe_on_all(policy, seen, with_output, extremes), True
-        yield _safe_on_all(policy, seen, policy.guard(seen, for_scarcity), extremes), True
-        yield _safe_on_all(policy, seen, first, _extremes(feeder, seen, uncertainty, NARROW)), False
-
-    verdict, holds = first, False
-    for found, whole_range in attempts():
-        if found is not None and (found.applied.pickup[0, kept] >= ENOUGH).all():
-            verdict, holds = found, whole_range
-            break
+    verdict = _best(policy, seen, first, _starts(policy, seen, first, extremes[0]), extremes)
+    holds = verdict is not None
+    if verdict is None:
+        narrower = _extremes(feeder, seen, uncertainty, NARROW)
+        verdict = _best(policy, seen, first, [first], narrower) or first
     sent = policy.to_send(seen, verdict)
     outputs_kw = np.vstack([policy.plant.respond(each, sent).applied.p_kw for each in extremes])
     spread_kw = np.abs(outputs_kw - verdict.applied.p_kw).max(axis=0)
     return Outcome(seen, verdict, verdict.command is not proposed, holds, spread_kw)
+
+
+def _starts(
+    policy: FilteredPolicy, seen: Observation, first: Verdict, scarce: Observation
+) -> Iterator[Verdict]:
+    """Yield the commands to search from: the policy's for the estimates, then for scarcity.
+
+    The filter sheds load before it starts a set, but the policy starts one if it sees the need.
+    """
+    yield first
+    for_scarcity = policy.propose(scarce)
+    if (scarce.available_kw < seen.available_kw).any():  # first without wasting the unread output
+        p_kw, renewables = for_scarcity.p_kw.copy(), policy.feeder.units.renewables
+        p_kw[:, renewables] = first.applied.p_kw[:, renewables]
+        yield policy.guard(seen, for_scarcity._replace(p_kw=p_kw))
+    yield policy.guard(seen, for_scarcity)
+
+
+def _best(
+    policy: FilteredPolicy, seen: Observation, first: Verdict, starts: Iterable[Verdict],
+    extremes: Sequence[Observation],
+) -> Verdict | None:  # fmt: skip
+    """Return the first safe command that serves the critical loads as `first` does.
+
+    Otherwise return the one that serves them most, unless it sheds one that is on.
+    """
+    critical, found = policy.feeder.critical_loads, []
+    demand_kw = policy.feeder.loads.demand(seen.step, seen.demand)[0][0] * critical
+    on = critical & (np.minimum(seen.state.pickup, first.applied.pickup)[0] >= ENOUGH)
+
+    def served_kw(verdict: Verdict) -> float:
+        return float(verdict.applied.pickup[0] @ demand_kw)
+
+    for start in starts:
+        verdict = _safe_on_all(policy, seen, start, extremes)
+        if verdict is not None and (verdict.applied.pickup[0, on] >= ENOUGH).all():
+            if served_kw(verdict) >= ENOUGH * served_kw(first):
+                return verdict
+            found.append(verdict)
+    return max(found, key=served_kw, default=None)
 
 
 def _counting_on(observation: Observation, part: Array) -> Observation:

@@ -196,7 +196,7 @@ def test_a_charge_that_is_unread_at_the_start_may_be_the_least_of_training(path)
 
 
 def test_the_documented_example_runs(tmp_path, monkeypatch, capsys):
-    save_policy(policy_for(town({})[0], profile_hour=0), tmp_path / "policy")
+    save_policy(policy_for(town({"steps": 72})[0], profile_hour=0), tmp_path / "policy")
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/control-loop.md").read_text("utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
