@@ -51,8 +51,8 @@ class Estimator:
     def __init__(self, policy: Policy, read: MeasurementReader) -> None:
         self._feeder, self._read = policy.feeder, read
         error = Conditions.of(policy.feeder, policy.origin).demand_error or 0.0
-        deviation = math.sqrt(math.log1p(max(error, LEAST_DEMAND_ERROR) ** 2))
-        self._demand_factor = math.exp(DEVIATIONS * deviation)
+        # Of the demand's logarithm.
+        self._deviation = math.sqrt(math.log1p(max(error, LEAST_DEMAND_ERROR) ** 2))
 
     def __call__(self, last: LastDecision | None, time: Any, given: Mapping[str, Any]) -> Estimate:
         """Take the arguments of `ControlLoop.decide`."""
@@ -85,22 +85,29 @@ class Estimator:
             feeder, meters["load_kw"], state.pickup, ahead.demand[0], last_error, clock.hours
         )
         notes += demand.warnings(loads.names)
+        # A meter does not show what protection has shed, so a shortfall would be repeated forever.
+        trimmed = (
+            demand.measured & missing["pickup"] & loads.consumes & bool(last and last.may_shed)
+        )
+        level = demand.level * np.exp(self._deviation * trimmed)
         readings |= {
             "pickup": named(loads.names, demand.pickup),
             "available_kw": named(res.names, available_kw),
-            "demand_kw": named(loads.names, demand.level * loads.peak[0]),
+            "demand_kw": named(loads.names, level * loads.peak[0]),
             "tripped": [str(name) for name in tripped],
             "last_delivery": self._deliveries(last, clock, state.fuel - expected.fuel, spread.fuel),
         }
         observation, unusual = self._read(**readings, clearness=clearness)
 
-        inferred, factor = demand.level * ~demand.measured, self._demand_factor
+        factor = math.exp(DEVIATIONS * self._deviation)
+        least = demand.level * np.where(demand.measured, 1, ~demand.silent / factor)
+        most = demand.level * np.where(demand.measured & ~trimmed, 1, factor)
         uncertainty = Uncertainty(
             fuel=spread.fuel * missing["fuel"],
             turbine_kw=spread.turbine_kw * missing["turbine_kw"],
             energy_kwh=spread.energy_kwh * missing["energy_kwh"],
-            less_demand=inferred * np.where(demand.silent, 1, 1 - 1 / factor),
-            more_demand=inferred * (factor - 1),
+            less_demand=level - least,
+            more_demand=most - level,
             unread=unread & (available_kw > 0),
         )
         carried = {

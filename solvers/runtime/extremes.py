@@ -41,6 +41,7 @@ class Outcome(NamedTuple):
     filtered: bool
     holds: bool  # whether the command is safe at both extremes too
     spread_kw: Array  # by unit: how far its output at an extreme lies from the expected one
+    may_shed: bool  # whether protection sheds load at the scarce extreme
 
 
 def decide_on_estimates(
@@ -56,7 +57,7 @@ def decide_on_estimates(
     first = policy.guard(seen, proposed)
     if not any(field.any() for field in uncertainty):
         no_spread_kw = np.zeros(len(feeder.units))
-        return Outcome(seen, first, first.command is not proposed, True, no_spread_kw)
+        return Outcome(seen, first, first.command is not proposed, True, no_spread_kw, False)
 
     extremes = _extremes(feeder, seen, uncertainty, 1.0)
     verdict = _best(policy, seen, first, _starts(policy, seen, first, extremes[0]), extremes)
@@ -65,9 +66,10 @@ def decide_on_estimates(
         narrower = _extremes(feeder, seen, uncertainty, NARROW)
         verdict = _best(policy, seen, first, [first], narrower) or first
     sent = policy.to_send(seen, verdict)
-    outputs_kw = np.vstack([policy.plant.respond(each, sent).applied.p_kw for each in extremes])
-    spread_kw = np.abs(outputs_kw - verdict.applied.p_kw).max(axis=0)
-    return Outcome(seen, verdict, verdict.command is not proposed, holds, spread_kw)
+    scarce, surplus = (policy.plant.respond(each, sent).applied for each in extremes)
+    spread_kw = np.abs(np.vstack([scarce.p_kw, surplus.p_kw]) - verdict.applied.p_kw).max(axis=0)
+    may_shed = bool((scarce.pickup < ENOUGH * verdict.applied.pickup).any())
+    return Outcome(seen, verdict, verdict.command is not proposed, holds, spread_kw, may_shed)
 
 
 def _starts(

@@ -97,9 +97,8 @@ class ControlLoop:
         notes += unusual + [
             f"tripped or locked out: {text}" for text in blackout_warning(feeder, observation)
         ]
-        seen, verdict, filtered, holds, spread_kw = decide_on_estimates(
-            self._policy, observation, uncertainty
-        )
+        outcome = decide_on_estimates(self._policy, observation, uncertainty)
+        seen, verdict, filtered, holds, spread_kw, may_shed = outcome
         if verdict.safe[0] and not holds:
             notes.append(NOT_SAFE_THROUGHOUT)
         applied = verdict.applied if lockouts is None else lockouts.switched_off(verdict.applied)
@@ -108,6 +107,7 @@ class ControlLoop:
             **carried,
             applied=named_command(feeder, applied),
             spread_kw=named(feeder.units.names, spread_kw),
+            may_shed=may_shed,
         )
         try:
             self._save(last=last)

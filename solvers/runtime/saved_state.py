@@ -23,6 +23,7 @@ class LastDecision(Settings):
     readings: dict[str, Any]  # as arguments of `Runtime.decide`, with estimates in their gaps
     applied: dict[str, ByName]  # what the model expects the site to do, by field of `Command`
     spread_kw: ByName  # by unit: how far its output may lie from that
+    may_shed: bool  # whether protection may have left the loads less than that
     demand_error: ByName  # by load: its demand over its forecast
     clearness: ByName  # by renewable unit: the part of its typical output that it has lately given
 

@@ -15,7 +15,7 @@ from envs.errors import InputError
 from solvers.policies.policy import save_policy
 from solvers.runtime import ControlLoop, UnusualInputWarning
 from tests.commands import ROOT
-from tests.outages import LOADS, hybrid
+from tests.outages import LOADS, PV, TANK, hybrid, island
 from tests.solvers.runtime.sites import MIDNIGHT, Site, policy_for, town
 
 pytestmark = pytest.mark.filterwarnings("ignore::solvers.runtime.UnusualInputWarning")
@@ -193,6 +193,19 @@ def test_a_charge_that_is_unread_at_the_start_may_be_the_least_of_training(path)
     decision = loop.decide(**black_start(energy_kwh=None, available_kw={"pv": 0}))
     assert taken(path)["energy_kwh"] == {"battery": 500}
     assert decision.safe and decision.p_kw["battery"] < 50 and decision.pickup["hospital"] > 0.9
+
+
+def test_what_protection_has_shed_is_not_taken_for_the_demand(path):
+    """The set that forms the grid has no fuel, so protection meets any error in the demand."""
+    units = {"turbines": [TANK | {"fuel": 0}], "renewables": [PV | {"p_max_kw": 2000}], "steps": 24}
+    plant, source = island(units, loads={"hospital": (100, 10)}, shape="wind")
+    site, loop = Site(plant, source), ControlLoop(policy_for(plant), path)
+    for _ in range(6):
+        site.truth.demand[:] = 1.25
+        decision = loop.decide(**site.readings())
+        response, safe = site.apply(decision)
+        assert safe or not decision.safe
+    assert response.applied.pickup[0, 0] == pytest.approx(decision.pickup["hospital"], abs=1e-3)
 
 
 def test_the_documented_example_runs(tmp_path, monkeypatch, capsys):
