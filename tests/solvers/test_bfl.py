@@ -215,7 +215,7 @@ def test_with_an_open_end_the_inputs_know_neither_the_steps_nor_the_forecasts_le
     assert (awaited - come).sum(axis=1) == pytest.approx(0.5 * 0.45 / 0.95)
 
 
-def test_the_teacher_plays_a_part_of_each_long_episode_and_the_network_all_of_it(monkeypatch):
+def test_the_teacher_plays_long_episodes_in_parts_and_the_network_copies_it(monkeypatch):
     monkeypatch.setattr("solvers.learning.bfl.dataset.TAUGHT_STEPS", 24)
     plant, source = island(start_fuel=[0.5, 1])
     settings = SETTINGS.model_copy(
@@ -223,8 +223,9 @@ def test_the_teacher_plays_a_part_of_each_long_episode_and_the_network_all_of_it
     )
     shards = [make_shard(plant, source, settings, MPC, index) for index in range(2)]
     fuel = read_shard(shards[0])["inputs"][:, :, 0]
-    assert fuel.shape == (6, 24)
-    assert fuel[-1, 0] < 0.8 * fuel[:3, 0].min()  # the last episode is taken over late
+    assert fuel.shape == (6, 22)
+    # The first outage goes on into a second part, and the next one does not.
+    assert fuel[1, 0] <= fuel[0, -1] < min(fuel[2:4, 0])
     learner = BflLearner(settings, Training(plant, source, 0), shards)
     for _ in range(settings.iterations):
         learner.iterate()

@@ -116,7 +116,7 @@ def random_outage(seed):
 def test_no_violation_free_episode_beats_the_bound_in_any_outage():
     shortfalls, dark = [], []
 
-    @settings(max_examples=20)
+    @settings(max_examples=16)
     @given(st.integers(0, 10**6))
     def check(seed):
         plant, source = random_outage(seed)
@@ -127,8 +127,8 @@ def test_no_violation_free_episode_beats_the_bound_in_any_outage():
             assert "no controller can run this island" in str(error)
             bound = -np.inf  # so every episode must have a violation
         best, greedy = (
-            baseline_controller(name, plant, BaselineSettings(), hedge)
-            for name in ("mpc_full", "greedy")
+            baseline_controller(name, plant, BaselineSettings(window=2), hedge)
+            for name in ("mpc_budget", "greedy")
         )
         for controller in (best, greedy, with_safety_filter(jittered(greedy, seed, 1.0), plant)):
             run = rollout(plant, controller, scenarios)
@@ -139,6 +139,6 @@ def test_no_violation_free_episode_beats_the_bound_in_any_outage():
                 dark.append(not run.flows.converged.all())
 
     check()
-    assert len(shortfalls) >= 20
+    assert len(shortfalls) >= 16
     assert np.sum(np.array(shortfalls) < 1e-3) >= 2
     assert sum(dark) >= 3

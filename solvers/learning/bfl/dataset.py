@@ -2,8 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from envs.scenarios.distinct import distinct_episodes
 from envs.scenarios.settings import OUTAGE_KEYS, ScenarioSettings
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.settings import Settings
-from envs.simulation.plant import Plant, observe
-from envs.simulation.rollout import black_start, respond_and_observe, rollout
+from envs.simulation.plant import Plant
+from envs.simulation.rollout import black_start, respond_and_observe
 from envs.simulation.signals import Controller, Observation
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.baselines.forecast import fit_hedge
@@ -27,7 +28,7 @@ from solvers.learning.bfl.encoding import encode_action, encode_observation
 from solvers.learning.bfl.settings import BflSettings
 
 FORMAT_VERSION = 2  # raise it when the layout, the encoding or a teacher's decisions change
-TAUGHT_STEPS = 48  # of an episode with an open end, at most
+TAUGHT_STEPS = 48  # with an open end, a longer episode is cut into parts of at most so many
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many shards there are
 
 
@@ -37,8 +38,9 @@ def shard_count(settings: BflSettings) -> int:
 
 
 def taught_steps(feeder: Feeder) -> int:
-    """Return the steps of each episode that the teacher plays."""
-    return min(feeder.rules.steps, TAUGHT_STEPS) if feeder.open_ended else feeder.rules.steps
+    """Return the steps of what a shard counts as an episode: a whole one, or a part of one."""
+    steps = feeder.rules.steps
+    return steps // -(-steps // TAUGHT_STEPS) if feeder.open_ended else steps
 
 
 def dataset_key(
@@ -92,17 +94,10 @@ def make_shard(
     teacher = baseline_controller(settings.teacher, plant, mpc_settings, hedge, teaching=True)
     if taught_steps(feeder) == feeder.rules.steps:
         scenarios, rows = distinct_episodes(scenarios)
-        inputs, targets = _lessons(plant, teacher, scenarios, black_start(feeder, scenarios))
+        inputs, targets = _stacked(_pairs(plant, teacher, scenarios))
         inputs, targets = inputs[rows], targets[rows]
     else:
-        firsts = _first_steps(feeder, scenarios.size, index)
-        greedy = baseline_controller("greedy", plant, mpc_settings, hedge)
-        states = rollout(plant, greedy, scenarios, firsts[-1] + 1).states
-        parts = []
-        for row, first in enumerate(firsts):
-            one = slice(row, row + 1)
-            seen = observe(feeder, scenarios, first, take(states, first)).rows(one)
-            parts.append(_lessons(plant, teacher, take(scenarios, one), seen))
+        parts = islice(_parts(plant, teacher, scenarios, index), scenarios.size)
         inputs, targets = map(np.concatenate, zip(*parts, strict=True))
     tensors: dict[str, NDArray[Any]] = {
         "inputs": np.ascontiguousarray(inputs, np.float32),
@@ -112,24 +107,36 @@ def make_shard(
     return safetensors.numpy.save({**tensors, "sha256": _checksum(tensors)})
 
 
-def _first_steps(feeder: Feeder, count: int, index: int) -> list[int]:
-    """Return where the teacher takes over in a shard's episodes, spread by the steps' weights."""
-    weight = feeder.weights(feeder.rules.steps).cumsum()
-    middle = np.searchsorted(weight / weight[-1], (np.arange(count) + index * GOLDEN % 1) / count)
-    return [*map(int, np.clip(middle - TAUGHT_STEPS // 2, 0, feeder.rules.steps - TAUGHT_STEPS))]
+def _parts(
+    plant: Plant, teacher: Controller, scenarios: Scenarios, index: int
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the pairs of long episodes, part by part. Each outage ends as the odds have it."""
+    feeder, length = plant.feeder, taught_steps(plant.feeder)
+    lasting = feeder.weights(feeder.rules.steps - length + 1)[::length]  # to each part's start
+    for row in range(scenarios.size):
+        one, luck = (
+            take(scenarios, slice(row, row + 1)),
+            (index * scenarios.size + row) * GOLDEN % 1,
+        )
+        pairs = _pairs(plant, teacher, one)
+        for _ in range((lasting >= luck).sum()):
+            yield _stacked(islice(pairs, length))
 
 
-def _lessons(
-    plant: Plant, teacher: Controller, scenarios: Scenarios, first: Observation
-) -> tuple[Array, Array]:
-    """Return the inputs and the targets from an observation on, (scenarios, steps, figures)."""
-    feeder, inputs, targets = plant.feeder, [], []
-    seen: Observation | None = first
-    while seen is not None and len(inputs) < taught_steps(feeder):
+def _pairs(
+    plant: Plant, teacher: Controller, scenarios: Scenarios
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the inputs and the targets of each step that the teacher plays."""
+    feeder = plant.feeder
+    seen: Observation | None = black_start(feeder, scenarios)
+    while seen is not None:
         command, notes = teacher(seen)
-        inputs.append(encode_observation(feeder, seen))
-        targets.append(encode_action(feeder, command, notes["charge_kw"]))
+        yield encode_observation(feeder, seen), encode_action(feeder, command, notes["charge_kw"])
         seen = respond_and_observe(plant, scenarios, seen, command)[1]
+
+
+def _stacked(pairs: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
+    inputs, targets = zip(*pairs, strict=True)
     return np.stack(inputs, axis=1), np.stack(targets, axis=1)
 
 
