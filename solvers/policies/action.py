@@ -31,6 +31,7 @@ class Action(NamedTuple):
     # The rest is empty unless the feeder `keeps_reserves`.
     reserve_trust: Array  # by tier: raises `RESERVE_TRUST`
     reserve: Array  # by tier: raises the reserve that it leaves, by the factor 1 + tanh
+    hold_steps: Array  # by tier, with an open end: puts off shedding, in steps of its demand
     tail: Array  # by tier, with an open end: raises the level from which it may ramp down
     caution: Array  # one entry if there is a survival target: lowers `GUARD_TRUST`
     backup: Array  # one entry: the part of the batteries' capacity that the turbines keep charged
@@ -57,6 +58,7 @@ def action_scales(feeder: Feeder, tiers: int) -> Action:
         headroom=np.full(min(sets, 1), 0.3),
         reserve_trust=np.full(tiers * keeps, 0.7),
         reserve=np.full(tiers * keeps, 0.5),
+        hold_steps=np.full(tiers * feeder.open_ended, 0.6),
         tail=np.full(tiers * feeder.open_ended, 0.3),
         caution=np.full(min(feeder.target_steps, 1), 0.5),
         backup=np.full(int(keeps), 0.5),

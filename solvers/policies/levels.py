@@ -18,6 +18,7 @@ from solvers.policies.supply import Stores
 TRUST, HOLD_TRUST = 0.8, 0.6  # the parts of the forecast that the zero action counts on
 NEAR_HOURS = 3  # the trust in the next hours has fallen to half after these
 HOLD_BAND = 0.3  # with a known end, a tier is shed once it is served this much more than will last
+OPEN_HOLD_BAND = 0.15
 HOLD_STEPS = 5.0  # with an open end, `Action.hold` counts in so many steps of the tier's demand
 # The zero action's trust in the forecast and the deliveries: for the reserves of higher tiers,
 # and for that of the survival target.
@@ -54,6 +55,7 @@ def tier_levels(
     energy = free + to_pick * later
     unstored = supply.unstored_kw(seen, ahead) + to_pick * later
     spare = tiers.spare(ahead, free + to_hold * later - leftover)
+    holding = tiers.holding(ahead, energy, unstored, seen.available_kw.sum(axis=1)[:, None])
     if feeder.open_ended:
         claim_kw = claimed[:, :count, 0] * seen.reserves.per_step[:, :count]
         lasting = tiers.lasting(ahead, energy + tiers.falling(ahead, claim_kw)) + action.pick_up
@@ -63,13 +65,13 @@ def tier_levels(
             ahead, feeder.rules.leeway, unclaimed + to_hold * later, left_kw, claim_kw
         )
         # A tier is shed once it has only the energy for its tail.
-        tail_steps = feeder.rules.leeway * ahead.tail * ahead.tail / 2 - HOLD_STEPS * action.hold
+        tail_steps = feeder.rules.leeway * ahead.tail * ahead.tail / 2 - HOLD_STEPS * action.hold_steps
         kept = claimed[:, :count] + (tail_steps * ahead.own[..., 0])[..., None]
         held = supply.free_kw(seen, stores, ahead, kept, far_trust[:, :count])
         hold = np.maximum(tiers.spare(ahead, held + to_hold * later - leftover), tail + action.tail)
+        hold = np.maximum(hold, np.minimum(holding + OPEN_HOLD_BAND + action.hold, spare))
     else:
         lasting = tiers.lasting(ahead, energy) + action.pick_up
-        holding = tiers.holding(ahead, energy, unstored, seen.available_kw.sum(axis=1)[:, None])
         hold = np.minimum(holding + HOLD_BAND + action.hold, spare)
     spilling = tiers.spilling(ahead, energy, unstored) + action.spill
     power_kw = supply.firm_kw(seen, stores, ahead)[:, None] + to_pick * seen.peak_kw[:, None]

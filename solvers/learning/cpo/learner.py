@@ -141,10 +141,10 @@ class CpoLearner:
         """Return each layer's inputs and its gradients, the reward's first; update the spread."""
         inputs = [self._tensor(layer).flatten(0, 1) for layer in batch.inputs]
         by_outputs = [self._tensor(layer).flatten(1, 2) for layer in batch.by_outputs]
-        if self.decoder.targets.sets:
+        if self.decoder.targets.sets or self.training.plant.feeder.open_ended:
             scale = self._tensor(np.tile(_clipping(batch.by_outputs[-1][0]), len(batch.inputs[0])))
             for layer in by_outputs:
-                layer[0] *= scale[:, None]
+                layer[0] = torch.where(scale[:, None] > 0, layer[0] * scale[:, None], 0)
         by_action = by_outputs[-1][0]
         self.spread.lerp_(by_action.T @ by_action, 1 / min(self.update + 1, SPREAD_MEMORY))
         gradients = list(map(network.weight_gradient, by_outputs, inputs))
@@ -238,10 +238,12 @@ def with_larger_errors(
 def _clipping(by_action: Array) -> Array:
     """Return each episode's weight, from the reward's gradient as (steps, episodes, actions).
 
-    At the edge of a start or a stop, one episode's gradient can outweigh all the others'.
+    At the edge of a start or a stop, or as a store runs empty, one episode's gradient can outweigh
+    all the others', or even overflow.
     """
-    norms = np.linalg.norm(by_action, axis=(0, 2)) + 1e-30
-    return np.asarray(np.minimum(STEEPEST_EPISODE * np.median(norms) / norms, 1))
+    norms = np.linalg.norm(by_action.astype(float), axis=(0, 2)) + 1e-30
+    norms = np.where(norms < 1e30, norms, np.inf)
+    return np.asarray(np.minimum(STEEPEST_EPISODE * min(np.median(norms), 1e30) / norms, 1))
 
 
 def is_acceptable(before: Batch, after: Batch) -> bool:
