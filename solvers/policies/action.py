@@ -58,7 +58,7 @@ def action_scales(feeder: Feeder, tiers: int) -> Action:
         headroom=np.full(min(sets, 1), 0.3),
         reserve_trust=np.full(tiers * keeps, 0.7),
         reserve=np.full(tiers * keeps, 0.5),
-        hold_steps=np.full(tiers * feeder.open_ended, 0.6),
+        hold_steps=np.full(tiers * feeder.open_ended, 3.0),
         tail=np.full(tiers * feeder.open_ended, 0.3),
         caution=np.full(min(feeder.target_steps, 1), 0.5),
         backup=np.full(int(keeps), 0.5),

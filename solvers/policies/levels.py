@@ -17,9 +17,8 @@ from solvers.policies.supply import Stores
 
 TRUST, HOLD_TRUST = 0.8, 0.6  # the parts of the forecast that the zero action counts on
 NEAR_HOURS = 3  # the trust in the next hours has fallen to half after these
-HOLD_BAND = 0.3  # with a known end, a tier is shed once it is served this much more than will last
-OPEN_HOLD_BAND = 0.15
-HOLD_STEPS = 5.0  # with an open end, `Action.hold` counts in so many steps of the tier's demand
+# A tier is shed once it is served this much more than will last: with a known and an open end.
+HOLD_BAND, OPEN_HOLD_BAND = 0.3, 0.15
 # The zero action's trust in the forecast and the deliveries: for the reserves of higher tiers,
 # and for that of the survival target.
 RESERVE_TRUST, GUARD_TRUST = 0.7, 0.3
@@ -41,51 +40,52 @@ def tier_levels(
     feeder, supply, count = features.feeder, features.supply, len(features.tiers)
     near = 1 / (1 + (ahead.steps - 1) * (feeder.rules.step_hours / NEAR_HOURS))
     trust = (action.trust[:, :1] + action.trust[:, 1:] * near)[:, None]
-    to_pick = TRUST + trust + action.tier_trust[:, :, None]
-    to_hold = HOLD_TRUST + trust + action.hold_trust[:, :, None]
-    later, leftover = supply.expected_kw(seen, ahead), supply.leftover_kw(seen, ahead)
+    later, pick_trust = (
+        supply.expected_kw(seen, ahead),
+        TRUST + trust + action.tier_trust[..., None],
+    )
+    to_pick, to_hold = (
+        pick_trust * later,
+        (HOLD_TRUST + trust + action.hold_trust[..., None]) * later,
+    )
+    unstored, leftover = supply.unstored_kw(seen, ahead) + to_pick, supply.leftover_kw(seen, ahead)
+    power_kw = supply.firm_kw(seen, stores, ahead)[:, None] + pick_trust * seen.peak_kw[:, None]
+    carried = tiers.carried(ahead, power_kw) + action.pick_up
+
     free = supply.certain_kw(seen, stores, ahead)
     if keeps_reserves(feeder):
         trusts = [RESERVE_TRUST + action.reserve_trust, GUARD_TRUST - action.caution]
-        scales = [1 + np.tanh(action.reserve), 1 + 0 * action.caution]
         far_trust = np.concatenate(trusts, axis=1)
-        claimed = supply.claimed_kw(seen, stores, far_trust, np.concatenate(scales, axis=1))
+        scale = np.concatenate([1 + np.tanh(action.reserve), 1 + 0 * action.caution], axis=1)
+        claimed = supply.claimed_kw(seen, stores, far_trust, scale)
         free = supply.free_kw(seen, stores, ahead, claimed[:, :count], far_trust[:, :count])
+    spilling = tiers.spilling(ahead, free + to_pick, unstored) + action.spill
+    holding = tiers.holding(ahead, free + to_pick, unstored, seen.available_kw.sum(axis=1)[:, None])
 
-    energy = free + to_pick * later
-    unstored = supply.unstored_kw(seen, ahead) + to_pick * later
-    spare = tiers.spare(ahead, free + to_hold * later - leftover)
-    holding = tiers.holding(ahead, energy, unstored, seen.available_kw.sum(axis=1)[:, None])
     if feeder.open_ended:
         claim_kw = claimed[:, :count, 0] * seen.reserves.per_step[:, :count]
-        lasting = tiers.lasting(ahead, energy + tiers.falling(ahead, claim_kw)) + action.pick_up
-        unclaimed = supply.free_kw(seen, stores, ahead, 0 * energy, far_trust[:, :count])
+        lasting = tiers.lasting(ahead, free + to_pick + tiers.falling(ahead, claim_kw))
+        spare = tiers.spare_now(ahead, free - leftover)
+        unclaimed = supply.free_kw(seen, stores, ahead, 0 * free, far_trust[:, :count])
         left_kw = supply.held_kw(seen, stores) - claimed[:, :count, 0]
-        tail = tiers.tail(
-            ahead, feeder.rules.leeway, unclaimed + to_hold * later, left_kw, claim_kw
-        )
-        # A tier is shed once it has only the energy for its tail.
-        tail_steps = feeder.rules.leeway * ahead.tail * ahead.tail / 2 - HOLD_STEPS * action.hold_steps
-        kept = claimed[:, :count] + (tail_steps * ahead.own[..., 0])[..., None]
-        held = supply.free_kw(seen, stores, ahead, kept, far_trust[:, :count])
-        hold = np.maximum(tiers.spare(ahead, held + to_hold * later - leftover), tail + action.tail)
-        hold = np.maximum(hold, np.minimum(holding + OPEN_HOLD_BAND + action.hold, spare))
+        tail = tiers.tail(ahead, feeder.rules.leeway, unclaimed + to_hold, left_kw, claim_kw)
+        postponed = tiers.postponed(ahead, feeder.rules.leeway, left_kw, to_hold)
+        hold = np.maximum(holding + OPEN_HOLD_BAND + action.hold, postponed + action.hold_steps)
+        hold = np.maximum(np.minimum(hold, spare), tail + action.tail)
     else:
-        lasting = tiers.lasting(ahead, energy) + action.pick_up
+        lasting = tiers.lasting(ahead, free + to_pick)
+        spare = tiers.spare(ahead, free + to_hold - leftover)
         hold = np.minimum(holding + HOLD_BAND + action.hold, spare)
-    spilling = tiers.spilling(ahead, energy, unstored) + action.spill
-    power_kw = supply.firm_kw(seen, stores, ahead)[:, None] + to_pick * seen.peak_kw[:, None]
-    carried = tiers.carried(ahead, power_kw) + action.pick_up
+    lasting = lasting + action.pick_up
     pick = np.minimum(np.maximum(lasting, spilling), np.minimum(carried, spare))
     if not feeder.target_steps:
         return Levels(pick, hold, lasting)
 
     # Until the target's hours, the critical tier is served, and the others keep off its reserve.
     guarded = supply.free_kw(seen, stores, ahead, claimed[:, count:], far_trust[:, count:])
-    most_held = tiers.spare(ahead, guarded + to_hold * later - leftover)
-    falling = tiers.falling(ahead, 0 * spare)
-    most = np.minimum(tiers.lasting(ahead, guarded + to_pick * later + falling), most_held)
-    critical = np.arange(count) == 0
+    most_held = tiers.spare_now(ahead, guarded - leftover)
+    most = tiers.lasting(ahead, guarded + to_pick + tiers.falling(ahead, 0 * spare))
+    most, critical = np.minimum(np.maximum(most, spilling), most_held), np.arange(count) == 0
     pick, hold = (
         np.where(ahead.guarded, np.where(critical, GUARDED, np.minimum(level, limit)), level)
         for level, limit in ((pick, most), (hold, most_held))

@@ -15,11 +15,11 @@ from envs.simulation.window import Sharing, in_step, reserves_kw, sharing, store
 from solvers.policies.readings import Readings
 from solvers.policies.reserves import VIEWS, view_weights
 from solvers.policies.set_fuel import SetFuel
-from solvers.policies.tiers import NEVER, SPANS, Spans, window_steps
+from solvers.policies.tiers import NEVER, SPANS, Spans
 
 LINGERING = 0.8  # the part of the forecast's present error that is expected to last
 DROOP_MARGIN = 5e-4  # of the droop units' ramp or rating: room for the last error in the losses
-MARGIN_STEPS = 2  # with an open end: those for which a turbine keeps the fuel for that margin
+MARGIN_STEPS = 2  # for which that margin's energy is kept, with an open end and no renewables
 LEFTOVER = 0.3  # of a step at the minimum load: what a set that can stop may leave in its tank
 
 
@@ -96,8 +96,8 @@ class Supply:
         if mt.any_switched:  # the sets may stop, and leave a battery the whole share
             alone_kw = np.append(0 * mt.droop, ess.droop) * (2 * self.margin_kw + self._standby_kw)
             each_step_kw = np.maximum(each_step_kw, alone_kw)
-        if self.feeder.open_ended:  # nothing lasts to that end, and a turbine may run dry
-            steps_left = np.repeat([MARGIN_STEPS, window_steps(self.feeder)], [len(mt), len(ess)])
+        if self.feeder.open_ended and not len(self.feeder.renewables):
+            steps_left = np.full(1, MARGIN_STEPS)  # the island has no use for a grid without energy
         return each_step_kw * steps_left + RATING_TOLERANCE * self.set_fuel.least_kw
 
     def certain_kw(self, seen: Readings, stores: Stores, ahead: Spans) -> Array:

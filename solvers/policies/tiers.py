@@ -161,6 +161,25 @@ def spare(ahead: Spans, supply: Array) -> Array:
     return (supply - ahead.above).min(axis=2) / ahead.own[..., 0]
 
 
+def spare_now(ahead: Spans, supply: Array) -> Array:
+    """Return `spare` for a supply that is net of reserves, which stand for all later steps."""
+    return (supply - ahead.above)[..., 0] / ahead.own[..., 0]
+
+
+def postponed(ahead: Spans, leeway: float, left_kw: Array, renewable: Array) -> Array:
+    """Return the steps for which a tier that must go anyway can stay on before its `tail`.
+
+    A tier that the renewables will carry later need not go, and is better cut early and by less.
+
+    Args:
+        left_kw: The energy beyond the reserves, (scenarios, tiers).
+        renewable: Their later energy within each span.
+    """
+    returning_kw = np.maximum((renewable - ahead.above)[..., -1], 0)
+    steps = (left_kw - returning_kw - ahead.above[..., 0]) / ahead.own[..., 0]
+    return steps - leeway * ahead.tail * ahead.tail / 2
+
+
 def carried(ahead: Spans, supply_kw: Array) -> Array:
     """Return the part of each tier that the power on offer carries through the next peak.
 
