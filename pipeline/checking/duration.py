@@ -17,7 +17,7 @@ from envs.scenarios.source import ScenarioSource
 from pipeline.config.sweep_config import SURVIVAL_EPISODES, SweepConfig, SweepSettings
 from pipeline.ppo.settings import PpoSettings
 from solvers.baselines.catalogue import FULL_WINDOW
-from solvers.learning.bfl.settings import BflSettings
+from solvers.learning.bfl.settings import BflSettings, taught_steps
 from solvers.learning.cpo.settings import CpoSettings
 from solvers.paper_scope import outage_beyond_the_paper
 
@@ -57,8 +57,9 @@ THREE_PHASE = Rates(
 CPO_OVER_PLAYED, PPO_OVER_PLAYED = 3.5, 1.4  # training, for each step of each episode
 PAPER_UPDATE, BFL_SAMPLE = Rate(2e-3, 0.16), Rate(2e-5, 1e-4)
 WITH_SETS = 3  # times as long for an MPC, if it has sets to start and stop
-# An MPC with a moving window: the steps that its tail costs, and its `WITH_SETS`.
-TAIL_STEPS, MOVING_WITH_SETS = 4, 2
+# An MPC with a moving window: the steps that its tail costs, its `WITH_SETS`, and its part of the
+# rate, as it compiles few problems.
+TAIL_STEPS, MOVING_WITH_SETS, MOVING_RATE = 4, 2.5, 0.65
 GREEDY_OVER_PLAYED = 4  # in the large batches of a survival curve
 SURVIVED_PART = 0.5  # of its steps, after which such an episode is typically dropped
 
@@ -118,6 +119,7 @@ class Work:
 
     def __init__(self, config: SweepConfig, source: ScenarioSource) -> None:
         self._feeder, self._window = source.feeder, config.mpc.window
+        self._taught = taught_steps(source.feeder) / source.feeder.rules.steps  # of an episode
         self.rates = THREE_PHASE if isinstance(source.feeder.network, PhaseNetwork) else BALANCED
         self._nodes = node_count(source.feeder)
         drawn = source.draw("validation", SURVEYED_EPISODES, config.sweep.scenario_seed)
@@ -138,7 +140,7 @@ class Work:
         if outage_beyond_the_paper(self._feeder):
             window = max(self._window, FULL_WINDOW * (name == "mpc_full"))
             sets = MOVING_WITH_SETS if self._feeder.turbines.any_switched else 1
-            return sets * (window + TAIL_STEPS) * self.episode(self.rates.planned)
+            return MOVING_RATE * sets * (window + TAIL_STEPS) * self.episode(self.rates.planned)
         window = steps if name == "mpc_full" else min(self._window, steps)
         mean_window = window - window * (window - 1) / (2 * steps)
         sets = WITH_SETS if self._feeder.turbines.any_switched else 1
@@ -146,12 +148,12 @@ class Work:
 
     def dataset(self, bfl: BflSettings) -> float:
         """Return the cost of BFL's data."""
-        return self.distinct(bfl.episodes) * self.mpc_episode(bfl.teacher)
+        return self.distinct(bfl.episodes) * self._taught * self.mpc_episode(bfl.teacher)
 
     def iteration(self, algo: object) -> float:
         """Return the cost of one of an algorithm's iterations."""
         if isinstance(algo, BflSettings):
-            return algo.episodes * self.episode(BFL_SAMPLE)
+            return algo.episodes * self._taught * self.episode(BFL_SAMPLE)
         if isinstance(algo, CpoSettings | PpoSettings):
             factor = CPO_OVER_PLAYED if isinstance(algo, CpoSettings) else PPO_OVER_PLAYED
             return factor * algo.episodes * self.episode(self.rates.played)

@@ -97,7 +97,7 @@ def _network_draw(plant: Plant) -> tuple[Array, float]:
     mean = [
         np.bincount(loads.bus, each.mean(axis=0) * loads.consumes, buses) for each in loads.profile
     ]
-    demand = Demand(*(np.outer([0, 1], each) for each in mean))
+    demand = Demand(*(np.array([0 * each, each], float) for each in mean))
     flow = plant.power_flow.solve(demand, np.ones((2, len(plant.feeder.droop.units)), bool))
     no_load = np.array([max(flow.droop_kw[0], 0), flow.droop_kvar[0].sum()])
     return no_load, max(float((flow.droop_kw[1] - no_load[0]) / mean[0].sum() - 1), 0.0)

@@ -234,8 +234,8 @@ def _add_battery(chains: _Chains, charge_left: cp.Expression) -> cp.Expression:
     program, feeder = chains.program, chains.feeder
     ess, columns = feeder.storage, feeder.units.storage
     rating_kw = ess.discharge_max_kw.sum()
-    round_trip = ess.charge_efficiency * ess.discharge_efficiency
-    round_trip = np.average(round_trip, weights=ess.energy_max_kwh)
+    efficiency = ess.charge_efficiency * ess.discharge_efficiency
+    round_trip = np.average(efficiency, weights=ess.energy_max_kwh)
 
     def working(kw: Array, seen: Outlook) -> Array:
         return np.asarray(kw * seen.online[-1, columns] / rating_kw)

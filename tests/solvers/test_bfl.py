@@ -216,7 +216,7 @@ def test_with_an_open_end_the_inputs_know_neither_the_steps_nor_the_forecasts_le
 
 
 def test_the_teacher_plays_long_episodes_in_parts_and_the_network_copies_it(monkeypatch):
-    monkeypatch.setattr("solvers.learning.bfl.dataset.TAUGHT_STEPS", 24)
+    monkeypatch.setattr("solvers.learning.bfl.settings.TAUGHT_STEPS", 24)
     plant, source = island(start_fuel=[0.5, 1])
     settings = SETTINGS.model_copy(
         update={"episodes": 12, "episodes_per_shard": 6, "iterations": 100}

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from envs.arrays import Array, take
 from envs.errors import InputError
-from envs.grid.feeder import Feeder
 from envs.grid.feeder_record import fingerprint
 from envs.scenarios.distinct import distinct_episodes
 from envs.scenarios.settings import OUTAGE_KEYS, ScenarioSettings
@@ -25,22 +24,15 @@ from envs.simulation.signals import Controller, Observation
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller
 from solvers.baselines.forecast import fit_hedge
 from solvers.learning.bfl.encoding import encode_action, encode_observation
-from solvers.learning.bfl.settings import BflSettings
+from solvers.learning.bfl.settings import BflSettings, taught_steps
 
 FORMAT_VERSION = 2  # raise it when the layout, the encoding or a teacher's decisions change
-TAUGHT_STEPS = 48  # with an open end, a longer episode is cut into parts of at most so many
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many shards there are
 
 
 def shard_count(settings: BflSettings) -> int:
     """Return the number of shards that hold `settings.episodes`."""
     return -(-settings.episodes // settings.episodes_per_shard)
-
-
-def taught_steps(feeder: Feeder) -> int:
-    """Return the steps of what a shard counts as an episode: a whole one, or a part of one."""
-    steps = feeder.rules.steps
-    return steps // -(-steps // TAUGHT_STEPS) if feeder.open_ended else steps
 
 
 def dataset_key(

@@ -4,8 +4,11 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from envs.grid.feeder import Feeder
 from envs.settings import EpisodeCount
 from solvers.learning.learner import LearnerSettings
+
+TAUGHT_STEPS = 48  # with an open end, a longer episode is cut into parts of at most so many
 
 
 class BflSettings(LearnerSettings):
@@ -25,3 +28,9 @@ class BflSettings(LearnerSettings):
     batch_size: int = Field(default=128, ge=1)  # state-action pairs
     learning_rate: PositiveFloat = 3e-3  # AdamW's at first; it falls to zero along a cosine
     weight_decay: NonNegativeFloat = 0.1
+
+
+def taught_steps(feeder: Feeder) -> int:
+    """Return the steps of what a shard counts as an episode: a whole one, or a part of one."""
+    steps = feeder.rules.steps
+    return steps // -(-steps // TAUGHT_STEPS) if feeder.open_ended else steps
