@@ -22,6 +22,7 @@ from benchmarks.figures.values import (
 )
 
 LEAD, BETTER_MPC = "winner less MPC, points", "better MPC"
+OPEN_END_SEEDS = 3000  # and those after it
 LEVEL_POINTS = 0.2  # a winner that is no further behind is level with an MPC
 PAPER_SWEEP = ("+feeder=36", "algo=cpo_paper", "scenario=paper")
 PAPER_STUDIES = {
@@ -89,7 +90,8 @@ def _total(values: list[Value]) -> Value:
 def _case(name: str) -> Case:
     """Return the sweep that the first cell of a table's row names."""
     if name.partition(":")[0].isdigit() and ":" in name:
-        return (f"seed={name.partition(':')[0]}",)
+        seed = int(name.partition(":")[0])
+        return (f"seed={seed}", *["sweep.mpc_episodes=8"] * (seed >= OPEN_END_SEEDS))
     if name in CIRCUITS:
         circuit, file = CIRCUITS[name]
         network = f"feeder.network={{files}}/opendss/{circuit}/{file}"
