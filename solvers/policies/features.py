@@ -96,7 +96,7 @@ class Features:
         ones = np.ones((1, self.read.reserves.claims))
         held_kw = stores.reserve_kw.sum(axis=1)[:, None] + supply.margin_kw
         for trust in (POOR_TRUST, 1.0):
-            claimed = supply.claimed_kw(seen, stores, trust * ones, ones)
+            claimed = supply.claimed_kw(seen, stores, ahead, trust * ones, ones)
             free = supply.free_kw(seen, stores, ahead, claimed[:, :count], trust * ones[:, :count])
             found += [claimed[..., 0] / held_kw, tiers.lasting(ahead, free + trust * later)]
         total_kw = (ahead.peak_above + ahead.peak_own)[:, -1, :7]

@@ -57,7 +57,7 @@ def tier_levels(
         trusts = [RESERVE_TRUST + action.reserve_trust, GUARD_TRUST - action.caution]
         far_trust = np.concatenate(trusts, axis=1)
         scale = np.concatenate([1 + np.tanh(action.reserve), 1 + 0 * action.caution], axis=1)
-        claimed = supply.claimed_kw(seen, stores, far_trust, scale)
+        claimed = supply.claimed_kw(seen, stores, ahead, far_trust, scale)
         free = supply.free_kw(seen, stores, ahead, claimed[:, :count], far_trust[:, :count])
     spilling = tiers.spilling(ahead, free + to_pick, unstored) + action.spill
     holding = tiers.holding(ahead, free + to_pick, unstored, seen.available_kw.sum(axis=1)[:, None])

@@ -68,7 +68,7 @@ class ReserveReader:
         round_trip = ess.charge_efficiency * ess.discharge_efficiency
         self._batteries = np.array([full_kw, ess.charge_max_kw * round_trip, ess.discharge_max_kw])
         self._round_trip = float(round_trip.mean()) if len(ess) else 1.0
-        self._always_on = _always_on_kw(feeder)
+        self._always_on = always_on_kw(feeder)
 
     def __call__(self, observation: Observation, last: Indices) -> ReserveReadings:
         """Return one row for each scenario, given each span's last step."""
@@ -124,7 +124,7 @@ def _claim_steps(feeder: Feeder, worth: Array, step: int) -> Indices:
     return steps.astype(np.int64)
 
 
-def _always_on_kw(feeder: Feeder) -> tuple[float, float]:
+def always_on_kw(feeder: Feeder) -> tuple[float, float]:
     """Return the least output of a set that must run in every step, and its further idling.
 
     The fuel's reserve already allows for the idling at `TYPICAL_LOAD`.

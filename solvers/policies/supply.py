@@ -13,7 +13,7 @@ from envs.devices.base import RATING_TOLERANCE
 from envs.grid.feeder import Feeder
 from envs.simulation.window import Sharing, in_step, reserves_kw, sharing, store_window_kw
 from solvers.policies.readings import Readings
-from solvers.policies.reserves import VIEWS, view_weights
+from solvers.policies.reserves import VIEWS, always_on_kw, view_weights
 from solvers.policies.set_fuel import SetFuel
 from solvers.policies.tiers import NEVER, SPANS, Spans
 
@@ -44,6 +44,7 @@ class Supply:
         droop_kw = np.minimum(mt.slower_ramp_kw, mt.p_max_kw)[mt.droop]
         battery_kw = np.minimum(ess.charge_max_kw, ess.discharge_max_kw)[ess.droop]
         self.margin_kw = DROOP_MARGIN * float(np.append(droop_kw, battery_kw).min())
+        self._forced_kw = always_on_kw(feeder)[0] * feeder.open_ended
         shunts = network.shunt_kw.sum() + 0.01 * np.abs(network.shunt_kvar).sum()
         self._standby_kw = 1.2 * shunts * feeder.droop.dispatched  # the island's own, with no load
 
@@ -126,7 +127,9 @@ class Supply:
         """Return the stores' energy and this step's renewable output, (scenarios, 1)."""
         return (stores.reserve_kw.sum(axis=1) + seen.available_kw.sum(axis=1))[:, None]
 
-    def claimed_kw(self, seen: Readings, stores: Stores, trust: Array, scale: Array) -> Array:
+    def claimed_kw(
+        self, seen: Readings, stores: Stores, ahead: Spans, trust: Array, scale: Array
+    ) -> Array:
         """Return what each claim keeps in the stores after each span, (scenarios, claims, spans).
 
         It keeps no more fuel than there is, as charge that is saved now could not stand in for it.
@@ -139,6 +142,7 @@ class Supply:
         weights = (view_weights(trust) * scale[..., None])[:, :, None]
         charge, fuel = ((each.reshape(shape) * weights).sum(axis=3) for each in seen.reserves[:2])
         tanks = stores.reserve_kw[:, turbines].sum(axis=1)[:, None, None]
+        tanks = np.maximum(tanks - self._forced_kw * ahead.steps, 0)
         tanks = tanks + np.clip(trust, 0, 1)[..., None] * seen.reserves.delivered[:, None]
         return np.minimum(charge, self.full_kw(seen)[:, None]) + np.minimum(fuel, tanks)
 
@@ -174,11 +178,15 @@ class Supply:
         return np.minimum(stores.reserve_kw, self._rating_kw).sum(axis=1)[:, None] + now_kw
 
     def unstored_kw(self, seen: Readings, ahead: Spans) -> Array:
-        """Return the renewable output now less the room in storage, (scenarios, 1, spans)."""
+        """Return the renewable output now less the room in storage, (scenarios, 1, spans).
+
+        With an open end, the least output of a set that must always run counts as renewable.
+        """
         ess, running = self.feeder.storage, seen.online[:, self.feeder.units.storage]
         room_kw = ess.room_kw(seen.state.energy_kwh, self.feeder.rules.step_hours) * running
         room = np.minimum(room_kw[:, :, None], ess.charge_max_kw[:, None] * ahead.steps)
-        return (seen.available_kw.sum(axis=1)[:, None] - room.sum(axis=1))[:, None]
+        given_kw = seen.available_kw.sum(axis=1)[:, None] + self._forced_kw * ahead.steps
+        return (given_kw - room.sum(axis=1))[:, None]
 
     def expected_kw(self, seen: Readings, ahead: Spans) -> Array:
         """Return `Readings.later_kw`, corrected by the present error: (scenarios, 1, spans)."""

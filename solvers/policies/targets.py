@@ -237,7 +237,11 @@ class TargetRule:
         hard_kw = np.minimum(need_kw + CHARGING * room_kw, lacking_kw)
         hard_kw = stores.usable_kw * (hard_kw / (held @ is_set + 1e-9))[:, None]
         hard_kw = np.minimum(hard_kw, stores.high_kw)
-        sets_kw = np.where(fuel.must_form(seen.online), _shares(need_kw, held), hard_kw)
+        following_kw = _shares(need_kw, held)
+        if self._feeder.open_ended:
+            spending = stores._replace(usable_kw=held)
+            following_kw = self._batteries_first(spending, ahead, need, need_kw)
+        sets_kw = np.where(fuel.must_form(seen.online), following_kw, hard_kw)
         sets_kw = np.maximum(sets_kw, stores.low_kw)
         sets_kw = fuel.without_leftover_kw(reserves_kw(self._feeder, seen.state), sets_kw)
         sets_kw = np.where(line_up.stopping, 0, sets_kw)

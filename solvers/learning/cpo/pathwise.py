@@ -31,6 +31,7 @@ from envs.simulation.signals import (
 )
 from solvers.learning import network
 from solvers.learning.cpo import constraints
+from solvers.learning.cpo.running_dry import last_fuel_worth
 from solvers.learning.cpo.shortfall import shortfall
 from solvers.learning.recorded import recorded, traced
 from solvers.policies.decoder import Decoded, decoder_for
@@ -193,6 +194,9 @@ class Simulator:
         in_readings = features.read.layout.columns["state"]
         state = torch.from_numpy(record.readings[0][:, in_readings]).requires_grad_()
         scores, set_points, layers = [], [], []
+        fuel_worth = (
+            last_fuel_worth(self.plant.feeder, path) if self.plant.feeder.open_ended else None
+        )
         for step, decoded in enumerate(record.decoded):
             readings = torch.from_numpy(record.readings[step].copy())
             readings[:, in_readings], row = state, min(step, features.last_row)
@@ -211,6 +215,13 @@ class Simulator:
             after: Any = self._after.unpack(traced(self._transition, torch.cat(before, 1), 0))
             state = after.state
             scores.append(after.score.sum())
+            if fuel_worth is not None and fuel_worth[step].any():
+                fuel, worth = (
+                    state[:, self._state.columns["fuel"]],
+                    torch.from_numpy(fuel_worth[step]),
+                )
+                scores[-1] = scores[-1] + (worth * (fuel - fuel.detach())).sum()
+                state = torch.where(worth.any(dim=1, keepdim=True), state.detach(), state)
         worth = torch.from_numpy((self._discount * self._weights)[: len(scores)])
         return worth @ torch.stack(scores), set_points, layers
 
