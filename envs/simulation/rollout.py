@@ -58,9 +58,7 @@ def respond_and_observe(
     response = plant.respond(observation, command)
     if step == feeder.rules.steps:
         return response, None
-    state = _refuelled(
-        feeder, scenarios, step, advance(feeder, observation.state, response.applied)
-    )
+    state = refuelled(feeder, scenarios, step, advance(feeder, observation.state, response.applied))
     return response, observe(feeder, scenarios, step, state)
 
 
@@ -68,10 +66,11 @@ def start_state(feeder: Feeder, scenarios: Scenarios) -> State:
     """Return the state at the first step, with any fuel that comes before it."""
     drawn = {"fuel": scenarios.start_fuel, "energy_kwh": scenarios.start_energy_kwh}
     given = {name: values for name, values in drawn.items() if values is not None}
-    return _refuelled(feeder, scenarios, 0, initial_state(feeder, scenarios.size)._replace(**given))
+    return refuelled(feeder, scenarios, 0, initial_state(feeder, scenarios.size)._replace(**given))
 
 
-def _refuelled(feeder: Feeder, scenarios: Scenarios, step: int, state: State) -> State:
+def refuelled(feeder: Feeder, scenarios: Scenarios, step: int, state: State) -> State:
+    """Return the state with the fuel that comes before `step`."""
     if scenarios.delivered is None:
         return state
     return state._replace(fuel=feeder.turbines.refuelled(state.fuel, scenarios.delivered[:, step]))

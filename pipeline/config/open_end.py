@@ -8,7 +8,7 @@ from envs.settings import Settings
 # Each algorithm's defaults. The score weighs a step by the chance that the outage goes on, which
 # is the discount already.
 ALGORITHMS: dict[str, dict[str, Any]] = {
-    "cpo": {"gamma": 1.0, "iterations": 45, "report_every": 15, "episodes": 16},
+    "cpo": {"gamma": 1.0, "iterations": 45, "report_every": 5},
     "ppo": {"gamma": 1.0},
 }
 # A long episode averages more weather. So the counts are for episodes of `USUAL_STEPS`, and fall

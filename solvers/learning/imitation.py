@@ -19,8 +19,8 @@ from envs.scenarios.distinct import digest
 from envs.scenarios.source import Scenarios
 from envs.simulation.limits import advance
 from envs.simulation.plant import Plant, observe
-from envs.simulation.rollout import rollout
-from envs.simulation.signals import Command, initial_state
+from envs.simulation.rollout import refuelled, rollout, start_state
+from envs.simulation.signals import Command
 from solvers.learning import network
 from solvers.learning.learner import Training
 from solvers.learning.recorded import traced
@@ -53,13 +53,14 @@ def starting_weights(
         days = training.source.draw("train", OLD_POLICY_EPISODES, training.seed, BATCH)
         played = rollout(decoder.plant, start.controller(decoder.plant), days)
         return imitate(decoder, weights, days, played.applied, schedule_only=False)
-    if not plans or feeder.open_ended:
+    if not plans:
         return weights
 
     affordable = PLANNED_BUS_STEPS // (len(feeder.network.buses) * feeder.rules.steps)
     days = training.source.draw("train", min(plans, max(affordable, 1)), training.seed, BATCH)
     days = days._replace(forecast_kw=days.actual_kw, demand_forecast=days.demand)  # as plans know
-    trial_days = training.source.draw("train", SEARCH_EPISODES, training.seed, BATCH + 1)
+    searched = SEARCH_EPISODES // 2 if feeder.open_ended else SEARCH_EPISODES
+    trial_days = training.source.draw("train", searched, training.seed, BATCH + 1)
     problem = (fingerprint(feeder), digest(days), digest(trial_days))
     key = (*problem, sizes, training.seed, decoder.margin)
     if key not in _last_fit:
@@ -72,8 +73,13 @@ def starting_weights(
 def _fitted_to_plans(
     decoder: Decoder, weights: list[Array], days: Scenarios, trial_days: Scenarios
 ) -> list[Array]:
-    """Imitate plans for `days`, and keep what plays best on `trial_days`."""
-    days, commands = _planned(decoder.plant, days)
+    """Imitate plans for `days`, and keep what plays best on `trial_days`.
+
+    With an open end no schedule suits all outages, so there is nothing to imitate.
+    """
+    commands = None
+    if not decoder.plant.feeder.open_ended:
+        days, commands = _planned(decoder.plant, days)
     if commands is not None:
         fitted = imitate(decoder, weights, days, commands, schedule_only=True)
         weights = better_start(decoder, fitted, weights, trial_days)
@@ -84,14 +90,12 @@ def _fitted_to_plans(
 
 def _planned(plant: Plant, days: Scenarios) -> tuple[Scenarios, Command | None]:
     """Return the scenarios that have a plan, and the plans as (steps, scenarios, ...)."""
+    from solvers.bound import foresight
     from solvers.relaxed.choice import network_planner
-    from solvers.relaxed.model import Formulation, Outlook  # CVXPY takes a second to import
+    from solvers.relaxed.model import Formulation  # CVXPY takes a second to import
 
     planner = network_planner(plant, Formulation(secant=True))
-    start = take(initial_state(plant.feeder, 1), 0)
-    each = (take(days, number) for number in range(days.size))
-    outlooks = (Outlook(0, start, day.actual_kw, day.online, day.demand) for day in each)
-    plans = [planner.solve(outlook).plan for outlook in outlooks]
+    plans = [planner.solve(foresight(plant.feeder, days, day)).plan for day in range(days.size)]
     found = [plan.command for plan in plans if plan is not None]
     commands = Command(*(field.swapaxes(0, 1) for field in stack(found))) if found else None
     return take(days, [plan is not None for plan in plans]), commands
@@ -107,10 +111,11 @@ def imitate(
             with hindsight say nothing of how to answer the weather.
     """
     feeder, features = decoder.plant.feeder, decoder.features
-    state, by_step = initial_state(feeder, days.size), []
+    state, by_step = start_state(feeder, days), []
     for step in range(feeder.rules.steps):
         by_step.append(features.read(observe(feeder, days, step, state)))
         state = advance(feeder, state, take(commands, step))
+        state = refuelled(feeder, days, min(step + 1, feeder.rules.steps - 1), state)
     steps, readings = np.arange(feeder.rules.steps).repeat(days.size), np.concatenate(by_step)
     inputs, seen = map(torch.from_numpy, (features.tape(readings, steps), readings))
     planned = torch.from_numpy(decoder.targets.set_points.pack(commands)).flatten(0, 1)

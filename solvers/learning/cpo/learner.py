@@ -29,10 +29,14 @@ from solvers.policies.policy import Policy
 # Each try costs a rollout, so a line search starts a little beyond where the last one ended.
 GROWTH = 1.4
 SHORTEST_REACH = 0.01
+# With an open end, stores run dry in whole steps. The score then has jumps at every scale, and a
+# short step is no more likely to gain than a long one.
+SHORTEST_OPEN_REACH = 0.2
 SPREAD_MEMORY = 10  # updates
 POOL_BATCH = 2**31 + 2  # of training scenarios, clear of those that updates and the start draw
 EDGE_PERIOD = 5  # updates, after which the survival target's edge is found anew
-STEEPEST_EPISODE = 4  # times the median episode's gradient
+# Times the median episode's gradient, with a known and an open end.
+STEEPEST_EPISODE, STEEPEST_OPEN_EPISODE = 4, 1.5
 
 
 class CpoLearner:
@@ -141,8 +145,12 @@ class CpoLearner:
         """Return each layer's inputs and its gradients, the reward's first; update the spread."""
         inputs = [self._tensor(layer).flatten(0, 1) for layer in batch.inputs]
         by_outputs = [self._tensor(layer).flatten(1, 2) for layer in batch.by_outputs]
-        if self.decoder.targets.sets or self.training.plant.feeder.open_ended:
-            scale = self._tensor(np.tile(_clipping(batch.by_outputs[-1][0]), len(batch.inputs[0])))
+        open_ended = self.training.plant.feeder.open_ended
+        if self.decoder.targets.sets or open_ended:
+            steepest = STEEPEST_OPEN_EPISODE if open_ended else STEEPEST_EPISODE
+            scale = self._tensor(
+                np.tile(_clipping(batch.by_outputs[-1][0], steepest), len(batch.inputs[0]))
+            )
             for layer in by_outputs:
                 layer[0] = torch.where(scale[:, None] > 0, layer[0] * scale[:, None], 0)
         by_action = by_outputs[-1][0]
@@ -160,6 +168,8 @@ class CpoLearner:
     ) -> tuple[float, float]:
         """Take the longest acceptable step, on the same episodes; return its length and KL."""
         settings, mean = self.settings, network.mean_action(self.weights, features)
+        if self.training.plant.feeder.open_ended:
+            self.reach = max(self.reach, SHORTEST_OPEN_REACH)
         length, tries = self.reach, 0
         while tries <= settings.backtracks:
             weights = [w + length * d for w, d in zip(self.weights, direction, strict=True)]
@@ -235,7 +245,7 @@ def with_larger_errors(
     )
 
 
-def _clipping(by_action: Array) -> Array:
+def _clipping(by_action: Array, steepest: float) -> Array:
     """Return each episode's weight, from the reward's gradient as (steps, episodes, actions).
 
     At the edge of a start or a stop, or as a store runs empty, one episode's gradient can outweigh
@@ -243,7 +253,7 @@ def _clipping(by_action: Array) -> Array:
     """
     norms = np.linalg.norm(by_action.astype(float), axis=(0, 2)) + 1e-30
     norms = np.where(norms < 1e30, norms, np.inf)
-    return np.asarray(np.minimum(STEEPEST_EPISODE * min(np.median(norms), 1e30) / norms, 1))
+    return np.asarray(np.minimum(steepest * min(np.median(norms), 1e30) / norms, 1))
 
 
 def is_acceptable(before: Batch, after: Batch) -> bool:
