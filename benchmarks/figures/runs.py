@@ -78,16 +78,16 @@ class BareSweep:
 
     def __init__(self, arguments: Case, store: Store, name: str) -> None:
         self._problem = read_problem(SweepConfig.parse(compose(arguments, SweepConfig)))
-        self._config, self._source = self._problem.config, self._problem.source
+        self.config, self.source = self._problem.config, self._problem.source
         self._store, self._sweep_state = store, SweepState(store, name)
-        self._plant = local_plant(self._source.feeder)
+        self.plant = local_plant(self.source.feeder)
 
     def measure(self, measurement: Measurement) -> Result:
         """Return a controller's figures by episode; for the winner, the learning curves too."""
         source, scenarios = self._episodes(measurement)
-        controller = self._controller(measurement.controller, source)
-        controller = filtered_if(measurement.filtered, controller, self._plant)
-        trajectory = play_distinct(partial(rollout, self._plant, controller), scenarios)
+        controller = self.controller(measurement.controller, source)
+        controller = filtered_if(measurement.filtered, controller, self.plant)
+        trajectory = play_distinct(partial(rollout, self.plant, controller), scenarios)
         episodes = trajectory.episodes()
         first_kw, peak_percent = served_power(source.feeder, trajectory)
         demand_kwh = source.feeder.loads.consumed_kw.sum() * source.feeder.rules.step_hours
@@ -105,41 +105,50 @@ class BareSweep:
         return result
 
     def _episodes(self, measurement: Measurement) -> tuple[ScenarioSource, Scenarios]:
-        source, sweep = self._source, self._config.sweep
+        source, sweep = self.source, self.config.sweep
         if measurement.shortfall is not None:
             return shortfall_day(source.feeder, measurement.shortfall)
         if measurement.scenario is not None:
-            source = read_source(trial_config(self._config, {"scenario": measurement.scenario}))
+            source = read_source(trial_config(self.config, {"scenario": measurement.scenario}))
         days = source.draw("test", measurement.episodes or sweep.test_episodes, sweep.scenario_seed)
         fewer = measurement.controller.startswith("mpc") and measurement.episodes is None
         return source, take(days, slice(sweep.mpc_episodes)) if fewer else days
 
-    def _controller(self, name: str, source: ScenarioSource) -> Controller:
-        plant, config = self._plant, self._config
+    def trial_controller(self, number: int | None = None) -> Controller:
+        """Return the best policy of a trial, or by default of the winner."""
+        winner = self._search.ranking()[0].number
+        return self._sweep_state.policy(winner if number is None else number).controller(self.plant)
+
+    def controller(self, name: str, source: ScenarioSource | None = None) -> Controller:
+        """Return `winner`, `untrained` or a baseline, whose hedge is fitted to `source`."""
+        plant, config = self.plant, self.config
         if name == "untrained":
             return untrained(plant)
         if name == "winner":
-            return self._sweep_state.policy(self._search.ranking()[0].number).controller(plant)
+            return self.trial_controller()
         if name == "bfl":
-            job = bfl_job(self._source, config.sweep.bfl, config.mpc, self._store)
+            job = bfl_job(self.source, config.sweep.bfl, config.mpc, self._store)
             tensors = packing.unpack(job.result(self._store))
             return packing.policy_from_tensors(tensors, "the BFL baseline").controller(plant)
-        return baseline_controller(name, plant, config.mpc, fit_hedge(source))
+        return baseline_controller(name, plant, config.mpc, fit_hedge(source or self.source))
 
     def _bounds(self, scenarios: Scenarios) -> Array:
-        files = (job.result(self._store) for job in bound_jobs(self._source.feeder, scenarios))
+        files = (job.result(self._store) for job in bound_jobs(self.source.feeder, scenarios))
         return np.concatenate([packing.unpack(content)["bound"] for content in files])
+
+    @cached_property
+    def validator(self) -> Validator:
+        """What ranks the sweep's policies."""
+        scenarios, rated = validation_scenarios(self.source, self.config.sweep)
+        return Validator.of_sweep(self.source, self.config.sweep, scenarios, self._bounds(rated))
 
     @cached_property
     def _search(self) -> TrialSearch:
         """Run the trials, or what an earlier command has left of them."""
-        sweep = self._config.sweep
-        scenarios, rated = validation_scenarios(self._source, sweep)
-        validator = Validator.of_sweep(self._source, sweep, scenarios, self._bounds(rated))
         unheard = cast(Any, _Unheard())
         search = TrialSearch(self._problem, self._sweep_state, unheard, unheard)
         search.take_up_stored_trials()
-        search.run(Shared(validator, self._store, "cpu", None), unheard, Path(), _run_in_turn)
+        search.run(Shared(self.validator, self._store, "cpu", None), unheard, Path(), _run_in_turn)
         return search
 
 
