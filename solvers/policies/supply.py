@@ -19,7 +19,7 @@ from solvers.policies.tiers import NEVER, SPANS, Spans
 
 LINGERING = 0.8  # the part of the forecast's present error that is expected to last
 DROOP_MARGIN = 5e-4  # of the droop units' ramp or rating: room for the last error in the losses
-MARGIN_STEPS = 2  # for which that margin's energy is kept, with an open end and no renewables
+MARGIN_STEPS = 2  # the fewest for which that margin's energy is kept, with an open end
 LEFTOVER = 0.3  # of a step at the minimum load: what a set that can stop may leave in its tank
 
 
@@ -62,7 +62,7 @@ class Supply:
         margin_kw, standby_kw = self.margin_kw * group.share, self._standby_kw * group.share
         slower_kw = group.ramp_down_kw - 3 * margin_kw[:, feeder.units.turbines]
         group = group._replace(ramp_down_kw=slower_kw)
-        kept_kw = self._kept_kw(2 * margin_kw + standby_kw, steps_left)
+        kept_kw = self._kept_kw(2 * margin_kw + standby_kw, ahead)
         reserve_kw = np.maximum(reserves_kw(feeder, seen.state) - kept_kw, 0)
         low, high = store_window_kw(feeder, seen.state, reserve_kw, group, steps_left)
         low, high = low + margin_kw, np.maximum(high - margin_kw, margin_kw + standby_kw)
@@ -91,15 +91,18 @@ class Supply:
         group = sharing(self.feeder, online - untied)
         return group._replace(alone=group.alone + untied)
 
-    def _kept_kw(self, each_step_kw: Array, steps_left: Array) -> Array:
+    def _kept_kw(self, each_step_kw: Array, ahead: Spans) -> Array:
         """Return the part of each reserve that is not to be spent on load."""
         mt, ess = self.feeder.turbines, self.feeder.storage
         if mt.any_switched:  # the sets may stop, and leave a battery the whole share
             alone_kw = np.append(0 * mt.droop, ess.droop) * (2 * self.margin_kw + self._standby_kw)
             each_step_kw = np.maximum(each_step_kw, alone_kw)
-        if self.feeder.open_ended and not len(self.feeder.renewables):
-            steps_left = np.full(1, MARGIN_STEPS)  # the island has no use for a grid without energy
-        return each_step_kw * steps_left + RATING_TOLERANCE * self.set_fuel.least_kw
+        steps = ahead.steps[-1:]
+        if self.feeder.open_ended:
+            # A grid that stays up is of use only to renewables, and a survival target comes first.
+            has_use = bool(len(self.feeder.renewables)) * (1 - ahead.guarded)
+            steps = np.where(has_use, steps, MARGIN_STEPS)
+        return each_step_kw * steps + RATING_TOLERANCE * self.set_fuel.least_kw
 
     def certain_kw(self, seen: Readings, stores: Stores, ahead: Spans) -> Array:
         """Return the energy that is certain within each span, (scenarios, tiers, spans).

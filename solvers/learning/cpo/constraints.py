@@ -17,7 +17,7 @@ from solvers.policies.dispatch.tangents import PRECISION
 
 # The decoder sees one step only, so nothing but this margin keeps the turndown on a rare day.
 TURNDOWN_MARGIN = 0.05
-SURVIVAL_MARGIN = 0.02  # in days of the critical loads' demand
+SURVIVAL_MARGIN = 0.01  # in days of the critical loads' demand
 FAR = 0.3  # a turndown or survival row this far inside its limit gets no gradient, which saves time
 
 

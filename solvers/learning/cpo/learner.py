@@ -67,6 +67,8 @@ class CpoLearner:
         if not self._weights:
             settings = self.settings
             layers = starting_weights(self.decoder, self.training, settings.hidden, settings.plans)
+            if self.survival and self.training.start is None:
+                layers = self.survival.cautious_start(layers)
             self._weights = [self._tensor(layer) for layer in layers]
         return self._weights
 

@@ -28,6 +28,7 @@ FEWEST, MOST = 256, 1024  # episodes in the pool
 POOL_BUS_STEPS = 4e6  # a large problem gets a smaller pool
 # Training aims one standard error of so many outages above the target, since others will test it.
 TESTED_OUTAGES = 200
+START_STRIDES = {"caution": (0.3, 0.6, 1.5), "backup": (0.6, 1.8)}  # by field of `Action`
 NEAR_CEILING = 0.002  # of the episodes: these may be lost beside those that `critical_only` loses
 
 
@@ -64,6 +65,24 @@ class SurvivalRow:
         options = decoder_for(self._training.plant, self._margin).options
         policy = Policy("cpo", self._training.plant.feeder, network.as_layers(weights), options)
         return np.concatenate(self._play(_shortfalls, self.pool, policy))
+
+    def cautious_start(self, weights: list[Array]) -> list[Array]:
+        """Raise the last layer's bias for caution, and then for backup, until few enough are lost.
+
+        The gradient would do the first too, but it cannot see a set that starts sooner.
+        """
+        columns = decoder_for(self._training.plant, self._margin).targets.actions.columns
+        best, fewest = weights, (self.shortfalls(weights) > 0).sum()
+        for name, strides in START_STRIDES.items():
+            before = best
+            for stride in strides:
+                if fewest <= self.allowed:
+                    return best
+                moved = [*before[:-1], before[-1].copy()]
+                moved[-1][columns[name], -1] += stride
+                if (lost := (self.shortfalls(moved) > 0).sum()) < fewest:
+                    best, fewest = moved, lost
+        return best
 
     def find_edge(self, weights: list[Array]) -> float:
         """Choose the edge's episodes anew, and return the chance of survival."""
