@@ -7,6 +7,10 @@ from numba import njit
 
 from envs.arrays import Array
 
+# numba's cache outlives an upgrade, and sees only that a kernel's own file has changed. Raise this
+# when a kernel, a constant or a type that another file's kernel uses is changed or moved.
+CACHE_VERSION = 2
+
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Return numba's `njit` with these options, and with its cache wherever one can be written.
@@ -16,6 +20,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
+        function.__qualname__ += f"_v{CACHE_VERSION}"  # it names the cache's files
         try:
             return njit(cache=True, **options)(function)
         except RuntimeError:

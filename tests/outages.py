@@ -3,6 +3,10 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
 from envs.grid.feeder_settings import FeederSettings
 from envs.grid.outage import Duration
 from envs.readers.feeder_builder import build_feeder
@@ -45,3 +49,13 @@ def hybrid(feeder=None, **scenario):
     """Return an `island` with a set that starts and stops, a forming battery and solar."""
     units = {"turbines": [SET], "storage": [BATTERY], "renewables": [PV]}
     return island(units | (feeder or {}), **{"shape": "solar", "start_hour": "any", **scenario})
+
+
+def best_with_a_tank(feeder):
+    """Return the optimal score of a default `island`, by a linear programme without a network."""
+    demand_kw, priority, rules = feeder.loads.demand_kw, feeder.loads.priority, feeder.rules
+    worth = (feeder.weights(rules.steps)[:, None] * demand_kw * priority).ravel()
+    falls = sp.kron(sp.eye(rules.steps, k=-1) - sp.eye(rules.steps), sp.eye(len(priority)))
+    rows = sp.bmat([[falls, -sp.eye(len(worth))], [demand_kw.reshape(1, -1), None]])
+    limits = np.append(np.full(len(worth), rules.leeway), feeder.turbines.fuel)
+    return -linprog(np.append(-worth, rules.shed_penalty * worth), rows, limits, bounds=(0, 1)).fun

@@ -24,20 +24,22 @@ class Layout(Generic[Batch]):
         self._parts = [
             ((..., at), i) for at, i in zip(self.columns.values(), self._inner, strict=True)
         ]
-        self._nested = [place for place, inner in enumerate(self._inner) if inner][::-1]
-        self.width: int = sum(sizes)
-        self._leaf_widths: list[int] = []
-        for inner, size in zip(self._inner, sizes, strict=True):
-            self._leaf_widths += inner._leaf_widths if inner else [size]
+        self._nested = [(place, inner) for place, inner in enumerate(self._inner) if inner]
+        self._sizes, self.width = sizes, sum(sizes)
 
     def pack(self, fields: Batch) -> Array:
-        """Join the fields. Raise `ValueError` if any has another width than the layout's."""
-        leaves = list(fields)
-        for place in self._nested:
-            leaves[place : place + 1] = fields[place]
-        if [leaf.shape[-1] for leaf in leaves] != self._leaf_widths:
-            self.check(fields, leaves[0].shape[:-1])
-        return np.concatenate(leaves, axis=-1)
+        """Join the fields. Raise `ValueError` if any has another width than the layout's.
+
+        A field that has a layout of its own may come packed already.
+        """
+        parts = list(fields)
+        for place, inner in self._nested:
+            if isinstance(parts[place], tuple):
+                parts[place] = inner.pack(parts[place])
+        if [part.shape[-1] for part in parts] != self._sizes:
+            for name, part, size in zip(self.columns, parts, self._sizes, strict=True):
+                check_shape(name, part, (*parts[0].shape[:-1], size))
+        return np.concatenate(parts, axis=-1)
 
     def check(self, fields: Batch, leading: tuple[int, ...]) -> None:
         """Raise `ValueError` unless every field has these leading axes, and then its width."""

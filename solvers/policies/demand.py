@@ -43,56 +43,56 @@ class DemandReader:
             for step, now in enumerate(loads.levels[: rules.steps * (not feeder.open_ended), None])
         ]
 
-    def __call__(self, observation: Observation, last: Indices) -> DemandReadings:
-        """Return one row for each scenario, given each span's last step."""
+    def __call__(self, observation: Observation, last: Indices) -> Array:
+        """Return packed `DemandReadings` for each scenario, given each span's last step."""
         count, forecast = len(observation.online), observation.demand_forecast
         if observation.demand is not None and forecast is not None:
             if self._feeder.open_ended:
                 forecast = extended(self._feeder, forecast, last[-1] + 1)
             return self._read(observation.demand, forecast, last)
         own = self._own[observation.step]
-        return own if count == 1 else DemandReadings(*(field.repeat(count, 0) for field in own))
+        return own if count == 1 else own.repeat(count, 0)
 
-    def _read(self, now: Array, forecast: Array, last: Indices) -> DemandReadings:
+    def _read(self, now: Array, forecast: Array, last: Indices) -> Array:
         count, loads = len(now), self._peak_kw.shape[1]
         check_shape("the demand", now, (count, loads))
         check_shape("the demand's forecast", forecast, (count, int(last[-1]) + 1, loads))
         given = np.ascontiguousarray(now), np.ascontiguousarray(forecast)
         figures = self._peak_kw, self._lasting, last, self._tiny_kw, self._mean_kw
-        return DemandReadings(now, *_sum_ahead(*given, *figures))
+        return _sum_ahead(*given, *figures, self.layout.edges)
 
 
 @compiled()
 def _sum_ahead(
     now: Array, forecast: Array, peak_kw: Array, lasting: Array, last: Indices, tiny_kw: float,
-    mean_kw: float,
-) -> tuple[Array, Array, Array, Array, Array]:  # fmt: skip
-    """Return `DemandReadings` from `soon` on.
+    mean_kw: float, edges: Indices,
+) -> Array:  # fmt: skip
+    """Return packed `DemandReadings`, whose fields lie between `edges`.
 
     A tier's demand t steps ahead is its forecast times 1 + e × lasting[t], where e is the relative
     error of its forecast for this step.
     """
-    steps, shape = forecast.shape[1], (len(now), len(peak_kw) * len(last))
-    soon, higher_kw = np.zeros((len(now), 2)), np.empty(steps)
-    above, own = np.empty(shape), np.empty(shape)
-    peak_above, peak_own = np.empty(shape), np.empty(shape)
-    for row in range(len(now)):
+    steps, packed = forecast.shape[1], np.zeros((len(now), edges[-1]))
+    _, soon, above, own, peak_above, peak_own, _ = edges
+    higher_kw = np.empty(steps)
+    for row, found in enumerate(packed):
+        found[:soon] = now[row]
         higher_kw.fill(0.0)
         for tier in range(len(peak_kw)):
             now_kw, said_kw = dot(peak_kw[tier], now[row]), dot(peak_kw[tier], forecast[row, 0])
             error = min((now_kw - said_kw) / (said_kw + tiny_kw), 1.0)
-            soon[row, 0] += now_kw / mean_kw
+            found[soon] += now_kw / mean_kw
             higher_sum, own_sum, span = 0.0, 0.0, 0
             for step in range(steps):
                 kw = dot(peak_kw[tier], forecast[row, step]) * (1 + error * lasting[step])
                 kw = kw if step else now_kw
-                soon[row, 1] += kw / mean_kw * (step == min(1, steps - 1))
+                found[soon + 1] += kw / mean_kw * (step == min(1, steps - 1))
                 kw += tiny_kw
                 higher_sum, own_sum = higher_sum + higher_kw[step], own_sum + kw
                 while span < len(last) and last[span] == step:
                     at = tier * len(last) + span
-                    above[row, at], own[row, at] = higher_sum, own_sum
-                    peak_above[row, at], peak_own[row, at] = higher_kw[step], kw
+                    found[above + at], found[own + at] = higher_sum, own_sum
+                    found[peak_above + at], found[peak_own + at] = higher_kw[step], kw
                     span += 1
                 higher_kw[step] += kw
-    return soon, above, own, peak_above, peak_own
+    return packed

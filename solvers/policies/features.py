@@ -47,7 +47,7 @@ class Features:
 
     def _inputs(self, readings: Array, clock: Array, *calendar: Array) -> Array:
         """In order: the stores, the load served, what each tier can have, weather, time, trips."""
-        seen, supply = self.read.layout.unpack(readings), self.supply
+        seen, supply = self.read.unpack(readings), self.supply
         ahead = self.spans(seen, calendar)
         mt, ess, rules = self.feeder.turbines, self.feeder.storage, self.feeder.rules
         stores = supply.stores(seen, ahead)
@@ -68,10 +68,12 @@ class Features:
         parts = [
             tiers.lasting(ahead, certain + later),
             tiers.lasting(ahead, certain + CAUTIOUS * later),
-            tiers.carried(ahead, (supply.firm_kw(seen, stores, ahead) + seen.peak_kw)[:, None]),
+            tiers.carried(
+                ahead, (supply.firm_kw(seen, stores, ahead) + seen.weather.peak_kw)[:, None]
+            ),
             tiers.spilling(ahead, certain + later, supply.unstored_kw(seen, ahead) + later),
             tiers.lasting(ahead, certain),
-            tiers.closing(ahead, seen.later_kw, at_most),
+            tiers.closing(ahead, seen.weather.later_kw, at_most),
         ]
         if self.read.reserves.claims:
             parts += self._reserves(seen, stores, ahead, later)
@@ -81,7 +83,7 @@ class Features:
             1.5 * np.tanh(1.5 * (np.concatenate(parts, axis=1) - 0.5)),
             seen.available_kw * per_kw - 0.5,
             (seen.available_kw - seen.forecast_kw) * (2 * per_kw),
-            seen.binned - 0.5,
+            seen.weather.binned - 0.5,
             2 * (seen.demand.soon - 1),
             clock[None],
             1 - seen.online,

@@ -49,7 +49,9 @@ def tier_levels(
         (HOLD_TRUST + trust + action.hold_trust[..., None]) * later,
     )
     unstored, leftover = supply.unstored_kw(seen, ahead) + to_pick, supply.leftover_kw(seen, ahead)
-    power_kw = supply.firm_kw(seen, stores, ahead)[:, None] + pick_trust * seen.peak_kw[:, None]
+    power_kw = (
+        supply.firm_kw(seen, stores, ahead)[:, None] + pick_trust * seen.weather.peak_kw[:, None]
+    )
     carried = tiers.carried(ahead, power_kw) + action.pick_up
 
     free = supply.certain_kw(seen, stores, ahead)

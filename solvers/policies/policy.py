@@ -23,8 +23,8 @@ from envs.simulation.signals import Controller
 from solvers import requirements
 
 # It also names the features and the decoder of a cpo or ppo policy. Version 3 adds devices, and
-# decodes a feeder that has none of them as version 2 did.
-FORMAT_VERSION = 3
+# version 4 the outage's odds and a survival target. Each decodes a feeder without them as before.
+FORMAT_VERSION = 4
 DESCRIPTION, WEIGHTS, CARD = "policy.json", "weights.safetensors", "README.md"
 READ_DIFFERENTLY = (
     " If the settings and files are the same, this release reads the circuit differently from the "

@@ -70,8 +70,8 @@ class ReserveReader:
         self._round_trip = float(round_trip.mean()) if len(ess) else 1.0
         self._always_on = always_on_kw(feeder)
 
-    def __call__(self, observation: Observation, last: Indices) -> ReserveReadings:
-        """Return one row for each scenario, given each span's last step."""
+    def __call__(self, observation: Observation, last: Indices) -> Array:
+        """Return packed `ReserveReadings` for each scenario, given each span's last step."""
         feeder, (step, _, _, forecast_kw, online, _, levels, last_delivery) = (
             self._feeder,
             observation,
@@ -92,7 +92,8 @@ class ReserveReader:
             *self._always_on,
         )  # fmt: skip
         within = np.broadcast_to(delivered_kw.cumsum(axis=1)[:, last], (count, len(last)))
-        return ReserveReadings(charge.reshape(count, -1), fuel.reshape(count, -1), within, per_step)
+        by_view = charge.reshape(count, -1), fuel.reshape(count, -1)
+        return self.layout.pack(ReserveReadings(*by_view, within, per_step))
 
 
 def view_weights(trust: Array) -> Array:

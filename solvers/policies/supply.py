@@ -192,7 +192,9 @@ class Supply:
         return (given_kw - room.sum(axis=1))[:, None]
 
     def expected_kw(self, seen: Readings, ahead: Spans) -> Array:
-        """Return `Readings.later_kw`, corrected by the present error: (scenarios, 1, spans)."""
+        """Return `WeatherAhead.later_kw`, corrected by the present error: (scenarios, 1, spans)."""
         error_kw = (seen.available_kw - seen.forecast_kw).sum(axis=1)[:, None]
-        change_kw = np.clip(error_kw * ahead.lingering, -seen.later_kw, seen.later_kw)
-        return (seen.later_kw + LINGERING * change_kw)[:, None]
+        change_kw = np.clip(
+            error_kw * ahead.lingering, -seen.weather.later_kw, seen.weather.later_kw
+        )
+        return (seen.weather.later_kw + LINGERING * change_kw)[:, None]

@@ -79,7 +79,7 @@ class TargetRule:
 
     def _targets(self, inputs: Array, *calendar: Array) -> Array:
         features, feeder, given = self._features, self._feeder, self.inputs.unpack(inputs)
-        seen = features.read.layout.unpack(given.readings)
+        seen = features.read.unpack(given.readings)
         action = self.actions.unpack(given.action * self._scale)
         ahead = features.spans(seen, calendar)
         stores = self._supply.stores(seen, ahead)
@@ -214,7 +214,7 @@ class TargetRule:
         return Need(
             kw=more * (load_kw[:, None] + later_kw) - renewable_kw + backup_kw,
             critical_kw=critical_kw * ahead.guarded,
-            peak_kw=more * (by_tier @ ahead.peak_own)[:, 0] - TRUST * seen.peak_kw,
+            peak_kw=more * (by_tier @ ahead.peak_own)[:, 0] - TRUST * seen.weather.peak_kw,
             load_kw=target_kw[:, None],
             load_kvar=more * load_kvar[:, None],
             most_kw=(seen.demand.level @ (loads.peak[0] * loads.consumes))[:, None],

@@ -87,7 +87,7 @@ def test_a_version_1_policy_is_a_warm_start():
     plant = learner.training.plant
     before = validation_score(learner, old.controller(plant))
     learner.iterate()
-    assert learner.policy().format_version == 3
+    assert learner.policy().format_version == 4
     assert validation_score(learner, learner.policy().controller(plant)) > 0.98 * before
 
 

@@ -283,7 +283,7 @@ def test_a_version_1_policy_is_a_warm_start():
     assert warm.policy().format_version == 1
     before = validation(warm).score.sum()
     warm.iterate()
-    assert warm.policy().format_version == 3
+    assert warm.policy().format_version == 4
     assert [len(w) for w in warm.weights[:-1]] == [len(layer.bias) for layer in old.layers[:-1]]
     assert validation(warm).score.sum() > 0.98 * before
 
