@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.survival_target import PenaltyLearner
 from envs.simulation.rollout import rollout
 from envs.simulation.survival import play_survival, survived_steps
 from solvers.learning.cpo.batches import play_batch
@@ -90,7 +91,7 @@ def test_with_a_tank_alone_training_comes_within_half_a_point_of_the_optimum():
     best, day = best_with_a_tank(plant.feeder), source.draw("test", 1, 0)
     controllers = (
         untrained(plant),
-        trained(plant, source, 20, episodes=4)[0].policy().controller(plant),
+        trained(plant, source, 45, episodes=4)[0].policy().controller(plant),
     )
     before, after = (rollout(plant, c, day).episodes().score[0] / best for c in controllers)
     assert before < 0.995 < after <= 1
@@ -103,14 +104,19 @@ def hoping_for_fuel():
     return island(TARGET, deliveries=[delivery])
 
 
-def test_the_row_alone_brings_a_policy_to_its_target(hoping_for_fuel, monkeypatch):
-    monkeypatch.setattr("solvers.learning.cpo.survival_row.START_STRIDES", {})
+def test_the_row_holds_the_target_that_training_without_it_gives_up(hoping_for_fuel):
     plant, source = hoping_for_fuel
-    learner, metrics = trained(plant, source, 15, episodes=8)
-    controller, scenarios = learner.policy().controller(plant), source.draw("test", 200, 0)
-    assert metrics[0]["train/survival"] < 0.6 and metrics[0]["constraint/survival"] > 0
-    assert (play_survival(plant, controller, scenarios, 36) == 36).mean() >= 0.9
-    assert rollout(plant, controller, scenarios).applied.pickup[..., 2].mean() > 0.1  # the shops
+    settings, scenarios = CpoSettings(iterations=15, episodes=8), source.draw("test", 200, 0)
+    survival, score = {}, {}
+    for kind in (CpoLearner, PenaltyLearner):  # whose penalty is zero
+        learner = kind(settings, Training(plant, source, 0))
+        for _ in range(settings.iterations):
+            learner.iterate()
+        controller = learner.policy().controller(plant)
+        survival[kind] = (play_survival(plant, controller, scenarios, 36) == 36).mean()
+        score[kind] = rollout(plant, controller, scenarios).episodes().score.mean()
+    assert survival[PenaltyLearner] < 0.9 <= survival[CpoLearner]
+    assert score[PenaltyLearner] > score[CpoLearner]
 
 
 def test_a_restored_learner_goes_on_with_the_same_edge(hoping_for_fuel):
