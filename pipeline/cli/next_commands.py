@@ -1,10 +1,16 @@
 """The commands that a sweep tells its user to type next."""
 
+import json
+import re
 import shlex
 import sys
 from collections.abc import Sequence
+from typing import Any
 
-from pipeline.config.composition import choices
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from envs.scenarios.settings import OUTAGE_KEYS, ScenarioSettings
+from pipeline.config.composition import choices, compose
 from pipeline.config.schema import TrackingSettings
 from pipeline.config.secrets import HIDDEN, without_passwords
 from pipeline.config.sweep_config import SweepConfig
@@ -26,8 +32,8 @@ def after_sweep(config: SweepConfig, winner_run: str | None, link: str) -> str:
     scenario = []
     if implied and "scenario" not in typed and config.scenario.name in choices("scenario"):
         scenario.append(f"scenario={config.scenario.name}")
-    if config.scenario.file and not {"scenario", "scenario.file"} & typed:
-        scenario.append(f"scenario.file={config.scenario.file}")
+    if (config.resume or config.experiment) and "scenario" not in typed:
+        scenario += _other_scenario_keys(config, scenario)
     run = [] if winner_run is None else [f"run={winner_run}"]
     pull = _command("pull", ["feeder", "tracking"], *feeder, *run, "out=policy")
     if not any(key.startswith("feeder.") for key in typed):
@@ -40,6 +46,36 @@ def after_sweep(config: SweepConfig, winner_run: str | None, link: str) -> str:
         steps.append(_shown(["mlflow", "ui", *store]))
         opening = "The trials, best first, once mlflow ui runs:"
     return "\n  ".join(["Next:", *steps]) + f"\n{opening}\n  {link}"
+
+
+def _other_scenario_keys(config: SweepConfig, chosen: Sequence[str]) -> list[str]:
+    """Return the arguments that turn the `chosen` scenario into the sweep's.
+
+    The outage's odds are left out, since the policy holds them.
+    """
+    own, name = config.scenario, config.feeder.name
+    file = [f"scenario.file={own.file}"] if own.file else []
+    feeder = [f"feeder={name}"] if name in choices("feeder") else []
+    base = ScenarioSettings.parse(compose([*feeder, *chosen, *file], SweepConfig)["scenario"])
+    values = own.model_dump(mode="json") | own.model_dump(mode="json", exclude_defaults=True)
+    return file + [
+        f"scenario.{key}={_as_typed(value)}"
+        for key, value in values.items()
+        if key not in OUTAGE_KEYS and getattr(own, key) != getattr(base, key)
+    ]
+
+
+def _as_typed(value: Any) -> str:
+    """Return a value in Hydra's grammar, in which a key is escaped and cannot be quoted."""
+    if isinstance(value, dict):
+        keys = (re.sub(r"[\\()\[\]{}:=,\s]", r"\\\g<0>", key) for key in value)
+        pairs = zip(keys, map(_as_typed, value.values()), strict=True)
+        return "{" + ",".join(map(":".join, pairs)) + "}"
+    if isinstance(value, list):
+        return f"[{','.join(map(_as_typed, value))}]"
+    if isinstance(value, str):
+        return QuotedString(value, Quote.double).with_quotes()
+    return json.dumps(value)
 
 
 def _command(module: str, keep: Sequence[str] | None, *more: str) -> str:

@@ -11,7 +11,7 @@ import yaml
 from envs.errors import InputError
 from envs.grid.feeder import Feeder
 from envs.grid.horizon import with_steps
-from envs.grid.outage import MOST_STEPS, SurvivalTarget
+from envs.grid.outage import MOST_STEPS, OutageModel, SurvivalTarget
 from envs.readers.feeder_builder import build_feeder, settings_as_trained, with_target
 from envs.scenarios.demand import covers_a_day
 from envs.scenarios.settings import OUTAGE_KEYS, ScenarioSettings
@@ -24,6 +24,9 @@ from solvers.conditions import Conditions
 from solvers.policies.policy import Policy, check_feeder
 
 FREE_KEYS = ("feeder.steps", "feeder.critical")  # they change the policy's feeder, and name none
+# The policy format with which a feeder came to be bundled. An older policy of that name is for a
+# user's own feeder.
+BUNDLED_SINCE = {"town": 4}
 
 
 def policy_problem(
@@ -38,18 +41,24 @@ def policy_problem(
     names_a_feeder = any(_is_in(k, "feeder") and not _is_in(k, *FREE_KEYS) for k in keys)
     if names_a_feeder and not is_played:
         return read_source(config), config.scenario
-    scenario = config.scenario if names_a_feeder else _bundled_scenario(own.name, config)
+    scenario = config.scenario if names_a_feeder else _bundled_scenario(policy, config)
     if is_played and scenario.duration is not None and not own.open_ended:
         raise InputError(
             f"{folder}: this policy was trained for a known end, after {own.rules.steps} steps, "
             "and cannot play an outage of unknown length. Give scenario.duration=null, or train "
             "a policy with scenario.duration."
         )
+    if own.open_ended and scenario.duration is None and _is_stated(config, "scenario.duration"):
+        raise InputError(
+            f"scenario.duration=null: the policy in {folder} is for an outage of unknown length. "
+            "To play fewer or more of its steps, give feeder.steps."
+        )
     unstated = [key for key in OUTAGE_KEYS if not _is_stated(config, f"scenario.{key}")]
+    kept = OutageModel(**{key: getattr(own.outage, key) for key in (*unstated, "climate")})
     scenario = scenario.model_copy(update=dict.fromkeys(unstated))
     feeder = replace(_named_feeder(config, own), outage=own.outage) if names_a_feeder else own
     feeder = with_target(feeder, _target(config, own.critical))
-    feeder = _with_length(replace(feeder, outage=scenario.outage_model(own.outage)), config, own)
+    feeder = _with_length(replace(feeder, outage=scenario.outage_model(kept)), config, own)
     if not is_played:
         return build_source(feeder, scenario), scenario
     check_feeder(policy, feeder, folder)
@@ -67,10 +76,10 @@ def _is_stated(config: Config, group: str) -> bool:
     return any(_is_in(key, group) for key in config.stated)
 
 
-def _bundled_scenario(feeder: str, config: Config) -> ScenarioSettings:
+def _bundled_scenario(policy: Policy, config: Config) -> ScenarioSettings:
     """Return the scenario as `+feeder=` would give it, if the policy's is a bundled feeder."""
-    scenario = config.scenario
-    if feeder not in choices("feeder"):
+    scenario, feeder = config.scenario, policy.feeder.name
+    if feeder not in choices("feeder") or policy.format_version < BUNDLED_SINCE.get(feeder, 0):
         return scenario
     if "scenario" in config.given or scenario.file:
         path = CONF / "feeder_scenario" / f"{feeder}.yaml"

@@ -1,6 +1,7 @@
 """What `evaluate` keeps of a policy's outage, and what the user may change."""
 
 import csv
+from dataclasses import replace
 
 import pytest
 
@@ -63,6 +64,26 @@ def test_what_is_not_stated_is_the_policys_own(policy, named):
 def test_the_steps_follow_what_is_stated(policy, named, argument, steps):
     feeder = feeder_for(policy, *named, argument)
     assert (feeder.rules.steps, feeder.critical.loads) == (steps, ("Hospital",))
+
+
+@EITHER_WAY
+def test_null_drops_the_policys_odds_but_not_its_duration(named):
+    odds = {
+        "start_fuel": "0.5",
+        "deliveries": "[{unit:diesel,fuel:100,hour:5}]",
+        "failures": "{diesel:{availability:0.9}}",
+    }
+    policy = trained(TRAINED[0], *(f"scenario.{key}={value}" for key, value in odds.items()))
+    for dropped in odds:
+        outage = feeder_for(policy, *named, f"scenario.{dropped}=null").outage
+        assert {key for key in odds if not getattr(outage, key)} == {dropped}
+    with pytest.raises(InputError, match="is for an outage of unknown length"):
+        feeder_for(policy, *named, "scenario.duration=null")
+
+
+def test_an_older_policy_for_a_users_own_town_keeps_the_default_scenario():
+    older = replace(trained("scenario.duration=null"), format_version=3)
+    assert policy_problem(config(), older, "folder", True)[1] == config().scenario
 
 
 def test_other_critical_loads_keep_the_targets_figures(policy):
