@@ -21,6 +21,9 @@ def demand_cycle(feeder: Feeder) -> tuple[Array, Array]:
     if not np.ptp(rows, axis=0).any():
         return kw[[0] * per_day], kvar[[0] * per_day]
     for length in range(per_day, len(rows) + 1, per_day):
+        # A week from Sunday ends with a day like its first, and yet it does not repeat after six.
+        if len(rows) % per_day == 0 and len(rows) % length:
+            continue
         if np.allclose(rows[length:], rows[: len(rows) - length], rtol=1e-7, atol=1e-9):
             return kw[:length], kvar[:length]
     raise InputError(

@@ -84,9 +84,10 @@ def build_feeder_and_firm_units(
 def settings_as_trained(settings: FeederSettings, trained_on: Feeder) -> FeederSettings:
     """Return the settings, with the capacitors kept on if a stored policy's feeder had them so.
 
-    A `capacitors` key prevails, and any other difference between the two feeders remains.
+    A `capacitors` key prevails, and any other difference between the two feeders remains. No release
+    that knows an open end keeps them on unasked.
     """
-    if settings.capacitors or not circuit_path(settings.network):
+    if settings.capacitors or trained_on.open_ended or not circuit_path(settings.network):
         return settings
     kept_on = settings.model_copy(update={"capacitors": {"all": "as_solved"}})
     return kept_on if fingerprint(build_feeder(kept_on)) == fingerprint(trained_on) else settings

@@ -9,14 +9,19 @@ from hypothesis import strategies as st
 
 from envs.errors import InputError
 from envs.grid.feeder_record import feeder_from_record, feeder_to_record, fingerprint
+from envs.grid.feeder_settings import FeederSettings
 from envs.grid.horizon import with_steps
+from envs.readers.feeder_builder import build_feeder, settings_as_trained
+from envs.scenarios.settings import ScenarioSettings
+from envs.scenarios.source import build_source
 from envs.simulation.plant import observe
 from envs.simulation.rollout import rollout, start_state
 from envs.simulation.signals import Command, Decision
 from envs.simulation.survival import play_survival, survived_steps
+from tests.circuits import island_values
 from tests.envs.scenarios.files import write
 from tests.feeders import bundled_plant, make_source
-from tests.outages import SET, TANK, hybrid, island
+from tests.outages import DURATION, SET, TANK, hybrid, island
 
 TRUCK = {"unit": "diesel", "fuel": 900, "hour": [1, 5], "probability": 0.7, "every_hours": 6}
 ODDS = {
@@ -115,6 +120,21 @@ def test_a_profile_of_several_days_repeats(tmp_path, steps, step_hours):
     hours = (steps - 1 + np.arange(24 // step_hours)) * step_hours % 72 + (step_hours - 1) / 2
     hospital_kw = seen.demand_forecast[0, :, 1] * feeder.loads.peak[0][1]
     assert hospital_kw == pytest.approx(100 + hours)
+
+
+@pytest.mark.parametrize("week", [(2, 1, 1, 1, 1, 1, 2), (1, 1, 1, 2, 2, 1, 1)])
+def test_a_week_that_ends_as_it_begins_repeats_after_seven_days(tmp_path, week):
+    rows = [f"{hour},{week[hour // 24]}" for hour in range(168)]
+    feeder = island({"load_profile": write(tmp_path, "hour,all", rows, "week.csv")})[0].feeder
+    assert with_steps(feeder, 336).loads.demand_kw[::24, 1] / 100 == pytest.approx(2 * week)
+
+
+def test_a_circuit_with_a_profile_of_several_days_is_checked_against_its_policy(tmp_path):
+    values = island_values("village", 100) | {"load_profile": profile(tmp_path, 2)}
+    del values["capacitors"]
+    settings = FeederSettings.parse(values)
+    trained_on = build_source(build_feeder(settings, True), ScenarioSettings(duration=DURATION))
+    assert settings_as_trained(settings, trained_on.feeder) == settings
 
 
 def test_a_profile_that_repeats_needs_whole_days(tmp_path):
