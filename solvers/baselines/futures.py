@@ -76,13 +76,9 @@ class Futures:
         blocks, repeats = _blocks(feeder, window, available_kw[-1] - demand[0].sum(axis=1))
         delivered = delivered[:, window:] - delivered[0, window - 1]
         # Without deliveries the last two futures are one, and without renewables too all are.
-        count = (
-            len(FUTURES)
-            if feeder.outage.deliveries
-            else len(FUTURES) - 1
-            if len(feeder.renewables)
-            else 1
-        )
+        count = len(FUTURES)
+        if not feeder.outage.deliveries:
+            count = count - 1 if len(feeder.renewables) else 1
         chances = np.append(chances[: count - 1], chances[count - 1 :].sum())
         tail = Tail(
             blocks, repeats, chances, available_kw[:count], delivered[:count], demand,

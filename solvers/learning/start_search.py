@@ -55,9 +55,8 @@ def _directions(decoder: Decoder) -> list[Array]:
     """Return each set's start by itself, and the parts of the action that move the need."""
     entries = decoder.targets.actions.unpack(np.arange(decoder.size, dtype=float)[None])
     groups = [*entries.start_bias.T, entries.headroom, entries.hold_trust, entries.trust[:, :1]]
-    if (
-        feeder := decoder.plant.feeder
-    ).open_ended:  # there the fuel decides when they stop for good
+    feeder = decoder.plant.feeder
+    if feeder.open_ended:  # the fuel then decides when the sets stop for good
         groups[-2:] = [entries.reserve, entries.power[:, feeder.units.turbines], entries.backup]
         groups += [entries.reserve_trust, entries.spill, entries.pick_up, entries.trust[:, :1]]
     return [np.isin(np.arange(decoder.size), group).astype(float) for group in groups]

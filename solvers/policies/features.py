@@ -52,7 +52,8 @@ class Features:
         mt, ess, rules = self.feeder.turbines, self.feeder.storage, self.feeder.rules
         stores = supply.stores(seen, ahead)
         full_kw = ess.reserve_kw(ess.energy_max_kwh, rules.step_hours) + supply.margin_kw
-        tank_kw = mt.reserve_kw(mt.fuel, rules.step_hours) + supply.margin_kw
+        usual_fuel = np.where(mt.fuel > 0, mt.fuel, mt.fuel_max)
+        tank_kw = mt.reserve_kw(usual_fuel, rules.step_hours) + supply.margin_kw
         steps = tiers.window_steps(self.feeder)
         typical_kw = np.clip(tank_kw / steps, 0.1 * mt.p_max_kw, mt.p_max_kw)
         # A store reads against an even drain, which matters more as time runs out.

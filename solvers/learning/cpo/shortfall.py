@@ -51,7 +51,9 @@ def shortfall(feeder: Feeder, scenarios: Scenarios, path: Trajectory) -> Shortfa
     lost = survived < steps
     worst = np.where(lost, survived, reserve_kw.argmin(axis=0))
     lacking_kw = ((1 - path.applied.pickup) * demand_kw).sum(axis=(0, 2))
-    day_kw = loads.consumed_kw.mean(axis=0) @ feeder.critical_loads * 24 / feeder.rules.step_hours
+    mean_kw = loads.consumed_kw.mean(axis=0) @ feeder.critical_loads
+    mean_kw = mean_kw or loads.peak[0] @ feeder.critical_loads  # if they are off in these steps
+    day_kw = mean_kw * 24 / feeder.rules.step_hours
     days = np.where(lost, lacking_kw, -np.maximum(reserve_kw[worst, episodes], 0)) / day_kw
 
     slopes, ess = Command(*map(np.zeros_like, path.applied)), feeder.storage

@@ -70,6 +70,17 @@ def test_the_shortfall_is_positive_just_where_an_episode_is_lost():
     np.testing.assert_allclose(days[lost], (3600 - scenarios.start_fuel[lost, 0]) / 2400, atol=2e-3)
 
 
+def test_the_shortfall_is_finite_if_the_critical_load_starts_after_the_last_step(tmp_path):
+    rows = [f"{hour},{int(hour > 5)}" for hour in range(24)]
+    (tmp_path / "day.csv").write_text("\n".join(["hour,hospital", *rows]))
+    feeder = {"critical": {"hours": 3, "probability": 0.9}, "steps": 3}
+    plant, source = island(feeder | {"load_profile": str(tmp_path / "day.csv")})
+    scenarios = source.draw("test", 1, 0)
+    path = rollout(plant, untrained(plant), scenarios)
+    days = shortfall(plant.feeder, scenarios, path).days
+    assert days == pytest.approx(-path.states.fuel[-1, 0] / 2400)
+
+
 def test_the_last_fuel_is_worth_what_more_of_it_earns_on_average():
     """The set runs at its minimum for the hospital alone, and burns 140 an hour."""
     plant, source = island(

@@ -134,3 +134,10 @@ def test_with_ample_fuel_the_zero_action_spends_the_charge_first():
     burning = p_kw[:, units.turbines].sum(axis=1) > 5
     assert burning.any()
     assert (p_kw[burning][:, units.storage] > 0.9 * plant.feeder.storage.discharge_max_kw).all()
+
+
+def test_the_inputs_stay_small_when_fuel_comes_to_a_tank_that_starts_empty():
+    empty = {"turbines": [TANK | {"fuel": 0, "fuel_max": 4000}]}
+    plant, source = island(empty, deliveries=[{"unit": "diesel", "fuel": 4000, "hour": 0}])
+    seen = black_start(plant.feeder, source.draw("test", 1, 0))
+    assert np.abs(Features(plant.feeder)(seen)).max() < 5
