@@ -84,8 +84,8 @@ def build_feeder_and_firm_units(
 def settings_as_trained(settings: FeederSettings, trained_on: Feeder) -> FeederSettings:
     """Return the settings, with the capacitors kept on if a stored policy's feeder had them so.
 
-    A `capacitors` key prevails, and any other difference between the two feeders remains. No release
-    that knows an open end keeps them on unasked.
+    A `capacitors` key prevails, and any other difference between the two feeders remains. A policy
+    for an open end has them on only by that key.
     """
     if settings.capacitors or trained_on.open_ended or not circuit_path(settings.network):
         return settings
