@@ -35,7 +35,6 @@ class PullConfig(Config):
 def main(config: PullConfig) -> None:
     """Fetch, verify and save the policy."""
     from pipeline.tracking import connection, registry
-    from solvers import requirements
     from solvers.policies.policy import save_policy
 
     tracking = config.tracking
@@ -55,11 +54,8 @@ def main(config: PullConfig) -> None:
             f"{config.feeder.name}. Leave out +feeder=, or name another run."
         )
     save_policy(policy, Path(config.out))
-    kept = requirements.is_foreign(Path(config.out)) * (
-        f"{Path(config.out, requirements.FILE)} is your own, and was left as it is. The runtime "
-        f"needs {' '.join(requirements.PACKAGES)}"
-    )
-    for warning in filter(None, (_if_unsafe(policy), _if_unfit(policy, config), kept)):
+    warnings = _if_unsafe(policy), _if_unfit(policy, config), _if_own_requirements(config.out)
+    for warning in filter(None, warnings):
         print(f"Warning: {warning}", file=sys.stderr, flush=True)
     print(f"Pulled the {policy.algorithm} policy for feeder {policy.feeder.name} to {config.out}")
     for key, value in policy.origin.items():
@@ -75,6 +71,17 @@ def _if_unsafe(policy: "Policy") -> str:
         f"{counts[1]} on the test episodes. Never run it without the safety filter."
     )
     return str(policy.origin.get("warning", counted if any(counts) else ""))
+
+
+def _if_own_requirements(folder: str) -> str:
+    from solvers import requirements
+
+    if not requirements.is_foreign(Path(folder)):
+        return ""
+    return (
+        f"{Path(folder, requirements.FILE)} is your own, and was left as it is. The runtime "
+        f"needs {' '.join(requirements.PACKAGES)}"
+    )
 
 
 def _if_unfit(policy: "Policy", config: PullConfig) -> str:

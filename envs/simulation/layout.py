@@ -11,6 +11,8 @@ from envs.arrays import Array, Batch, check_shape
 class Layout(Generic[Batch]):
     """Packs a named tuple of arrays into one array, along their last axis, and unpacks it again."""
 
+    width: int
+
     def __init__(self, kind: type[Batch], **widths: "int | Layout[Any]") -> None:
         """Take the width of each field of `kind`, or the layout of a field that is a flat tuple."""
         if tuple(widths) != kind._fields:  # type: ignore[attr-defined]

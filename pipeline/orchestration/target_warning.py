@@ -38,7 +38,7 @@ def target_warning(
         f"critical_only, which serves nothing else, has {ceiling:.1%} on the {split} episodes"
     )
     if ceiling < target:
-        return f"The devices fall short of {goal}. Even {baseline}. {figures} {MORE_DEVICES}"
+        return f"The devices fall short of {goal}: {baseline}. {figures} {MORE_DEVICES}"
     return (
         f"Training fell short of {goal}, though the devices suffice: {baseline}. {figures} "
         "Train for longer, or for a higher feeder.critical.probability."

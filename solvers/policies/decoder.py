@@ -118,7 +118,7 @@ class Decoder:
         given = targets, rule.layout.edges, self._scale_kw
         none = np.empty((count, 0))
         no_ceilings = none, np.empty((count, 0), np.int64), none
-        problem = Problem(*given, size_kva, gain, *limits, *solution, *no_ceilings)
+        problem = Problem._make((*given, size_kva, gain, *limits, *solution, *no_ceilings))
         command = rule.set_points.unpack(problem.x)
         if len(rows):
             problem = self._rounds(problem, Step(levels, demand_map, forming, command), rows, safe)

@@ -1,6 +1,6 @@
 """An observation as one vector, whose length does not depend on the step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,8 @@ class Reader:
     def unpack(self, readings: Array) -> Readings:
         """Undo a call. It can be traced."""
         feeder, seen = self._feeder, self.layout.unpack(readings)
-        flags = turbine_switching(feeder, seen.state.fuel, seen.state.turbine_kw, seen.online)
+        online: Any = seen.online  # here, and in the flags, 1 and 0 stand for true and false
+        flags: Any = turbine_switching(feeder, seen.state.fuel, seen.state.turbine_kw, online)
         can_run, must_run = (each[:, feeder.turbines.switched] for each in flags)
         return seen._replace(can_run=can_run, must_run=must_run)
 

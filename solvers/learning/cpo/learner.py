@@ -159,8 +159,8 @@ class CpoLearner:
         self.spread.lerp_(by_action.T @ by_action, 1 / min(self.update + 1, SPREAD_MEMORY))
         gradients = list(map(network.weight_gradient, by_outputs, inputs))
         if batch.edge and batch.edge.inputs:
-            for n, layer in enumerate(zip(batch.edge.by_outputs, batch.edge.inputs, strict=True)):
-                by_output, seen = map(self._tensor, layer)
+            for n, pair in enumerate(zip(batch.edge.by_outputs, batch.edge.inputs, strict=True)):
+                by_output, seen = map(self._tensor, pair)
                 own = network.weight_gradient(by_output.flatten(1, 2), seen.flatten(0, 1))
                 gradients[n] = torch.cat([gradients[n], own])
         return inputs, gradients
