@@ -136,6 +136,8 @@ class TargetRule:
         # Within a tier of several priorities, the higher ones come first.
         typical = np.maximum(features.tier_priority @ features.tiers, 1e-300)
         order = 8 * np.log(np.clip(loads.priority / typical, 0.5, 2)) * (loads.priority > 0)
+        if self._feeder.target_steps:  # every critical load needs all of its demand
+            order = order - ahead.guarded * (np.minimum(order, 0) * self._feeder.critical_loads)
         own = action.preference + np.where(loads.consumes, order, FREE)
         by_tier = _soft_logit(level) + action.shift, _soft_logit(hold) + action.shift
         return by_tier[0] @ features.tiers + own, by_tier[1] @ features.tiers + own, lasting

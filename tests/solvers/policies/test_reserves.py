@@ -141,3 +141,9 @@ def test_the_inputs_stay_small_when_fuel_comes_to_a_tank_that_starts_empty():
     plant, source = island(empty, deliveries=[{"unit": "diesel", "fuel": 4000, "hour": 0}])
     seen = black_start(plant.feeder, source.draw("test", 1, 0))
     assert np.abs(Features(plant.feeder)(seen)).max() < 5
+
+
+def test_a_critical_load_of_a_low_priority_is_served_in_full():
+    target = {"loads": ["homes", "hospital"], "hours": 8, "probability": 0.9}
+    plant, source = island({"critical": target, "steps": 8})
+    assert played(plant, source).applied.pickup[..., plant.feeder.critical_loads].min() > 0.999
