@@ -10,7 +10,7 @@ import numpy as np
 
 from envs.arrays import Array
 from envs.grid.feeder import Feeder
-from solvers.policies.reserves import keeps_reserves
+from solvers.policies.reading.reserves import keeps_reserves
 
 
 class Action(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 from envs.arrays import Array
 from envs.grid.feeder import Feeder
-from solvers.policies.readings import Readings
+from solvers.policies.reading.readings import Readings
 from solvers.policies.set_fuel import SetFuel
 from solvers.policies.supply import Stores
 
@@ -20,6 +20,7 @@ MOST_SETS_IN_FULL = 4  # with more, a line-up is a run of neighbours
 # Costs are in kW of fuel: per kW that is short, per kW of surplus, and per kW that breaks a limit.
 SHORT, SURPLUS, FORBIDDEN = 10.0, 1.0, 1e3
 CRITICAL = 300.0  # per kW by which a survival target's loads are short
+HEADROOM = 0.05  # of the target load: the sets that run leave room for this, and so for the losses
 WEAR = 0.03  # of a set's rating: the cost of running it, beside its idling
 
 

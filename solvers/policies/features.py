@@ -10,7 +10,7 @@ from envs.autodiff.tape import Tape
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import Observation
 from solvers.policies import tiers
-from solvers.policies.readings import Reader, Readings
+from solvers.policies.reading.readings import Reader, Readings
 from solvers.policies.supply import Stores, Supply
 
 CLOCK_BUMPS = 9

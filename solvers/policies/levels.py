@@ -11,8 +11,8 @@ from envs.arrays import Array
 from solvers.policies import tiers
 from solvers.policies.action import Action
 from solvers.policies.features import Features
-from solvers.policies.readings import Readings
-from solvers.policies.reserves import keeps_reserves
+from solvers.policies.reading.readings import Readings
+from solvers.policies.reading.reserves import keeps_reserves
 from solvers.policies.supply import Stores
 
 TRUST, HOLD_TRUST = 0.8, 0.6  # the parts of the forecast that the zero action counts on
@@ -40,22 +40,17 @@ def tier_levels(
     feeder, supply, count = features.feeder, features.supply, len(features.tiers)
     near = 1 / (1 + (ahead.steps - 1) * (feeder.rules.step_hours / NEAR_HOURS))
     trust = (action.trust[:, :1] + action.trust[:, 1:] * near)[:, None]
-    later, pick_trust = (
-        supply.expected_kw(seen, ahead),
-        TRUST + trust + action.tier_trust[..., None],
-    )
-    to_pick, to_hold = (
-        pick_trust * later,
-        (HOLD_TRUST + trust + action.hold_trust[..., None]) * later,
-    )
-    unstored, leftover = supply.unstored_kw(seen, ahead) + to_pick, supply.leftover_kw(seen, ahead)
-    power_kw = (
-        supply.firm_kw(seen, stores, ahead)[:, None] + pick_trust * seen.weather.peak_kw[:, None]
-    )
+    later, leftover = supply.expected_kw(seen, ahead), supply.leftover_kw(seen, ahead)
+    pick_trust = TRUST + trust + action.tier_trust[..., None]
+    # The renewable energy that each tier counts on, to pick load up and to hold it.
+    to_pick = pick_trust * later
+    to_hold = (HOLD_TRUST + trust + action.hold_trust[..., None]) * later
+    unstored, peak_kw = supply.unstored_kw(seen, ahead) + to_pick, seen.weather.peak_kw[:, None]
+    power_kw = supply.firm_kw(seen, stores, ahead)[:, None] + pick_trust * peak_kw
     carried = tiers.carried(ahead, power_kw) + action.pick_up
 
     free = supply.certain_kw(seen, stores, ahead)
-    if keeps_reserves(feeder):
+    if keeps_reserves(feeder):  # there is a claim on each tier, and then the survival target's
         trusts = [RESERVE_TRUST + action.reserve_trust, GUARD_TRUST - action.caution]
         far_trust = np.concatenate(trusts, axis=1)
         scale = np.concatenate([1 + np.tanh(action.reserve), 1 + 0 * action.caution], axis=1)
@@ -64,7 +59,7 @@ def tier_levels(
     spilling = tiers.spilling(ahead, free + to_pick, unstored) + action.spill
     holding = tiers.holding(ahead, free + to_pick, unstored, seen.available_kw.sum(axis=1)[:, None])
 
-    if feeder.open_ended:
+    if feeder.open_ended:  # a pickup need not last, and is shed as late as it can be
         claim_kw = claimed[:, :count, 0] * seen.reserves.per_step[:, :count]
         lasting = tiers.lasting(ahead, free + to_pick + tiers.falling(ahead, claim_kw))
         spare = tiers.spare_now(ahead, free - leftover)

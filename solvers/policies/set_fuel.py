@@ -9,8 +9,8 @@ import numpy as np
 from envs.arrays import Array
 from envs.grid.feeder import Feeder
 from envs.simulation.window import reserves_kw
-from solvers.policies.readings import Readings
-from solvers.policies.reserves import TYPICAL_LOAD
+from solvers.policies.reading.readings import Readings
+from solvers.policies.reading.reserves import TYPICAL_LOAD
 
 
 class SetFuel:

@@ -12,8 +12,8 @@ from envs.arrays import Array
 from envs.devices.base import RATING_TOLERANCE
 from envs.grid.feeder import Feeder
 from envs.simulation.window import Sharing, in_step, reserves_kw, sharing, store_window_kw
-from solvers.policies.readings import Readings
-from solvers.policies.reserves import VIEWS, always_on_kw, view_weights
+from solvers.policies.reading.readings import Readings
+from solvers.policies.reading.reserves import VIEWS, always_on_kw, view_weights
 from solvers.policies.set_fuel import SetFuel
 from solvers.policies.tiers import NEVER, SPANS, Spans
 

@@ -14,20 +14,18 @@ from envs.simulation.signals import Command, command_layout
 from envs.simulation.window import reserves_kw, sharing
 from solvers.policies import tiers
 from solvers.policies.action import Action, action_scales
-from solvers.policies.commitment import Commitment, LineUp, Need
+from solvers.policies.commitment import HEADROOM, Commitment, LineUp, Need
 from solvers.policies.features import Features
 from solvers.policies.levels import GUARD_TRUST, TRUST, tier_levels
-from solvers.policies.readings import Readings
+from solvers.policies.merit_order import ampleness, batteries_first, shares
+from solvers.policies.reading.readings import Readings
 from solvers.policies.supply import Stores
 
 EDGE = 0.03  # the width of a range's soft ends, as a part of it
 FLOOR_EDGE = 0.015  # the width of the soft corner at a load's floor, in pickup
 FREE = 10.0  # the logit of renewables and embedded generation: they give all that they can
-HEADROOM = 0.05  # of the target load: the sets that run leave room for this, and so for the losses
 PATIENCE = 0.5  # with less than this part of the horizon left, less load is put off until later
 CHARGING = 0.7  # the part of the storage's rating at which a set that can stop charges it
-AMPLE = 3.0  # times the fuel that is needed: from there to one more, the batteries come to go first
-LATER_OUTPUT = 0.7  # the part of their ratings and ramps that plain turbines count on later
 STOPPING = -14.0  # the logit that takes a set down to where it can stop
 
 
@@ -148,43 +146,14 @@ class TargetRule:
         With a known end, they share it by the energy that they hold, so that all last that long.
         The batteries go first with an open end, and where the tanks hold far more than is needed.
         """
-        if self._feeder.open_ended:
-            return self._batteries_first(stores, ahead, need, net_kw)
-        evenly_kw, units = _shares(net_kw, stores.usable_kw), self._feeder.units
-        if not (self._merit_order and len(self._feeder.storage)):
+        feeder, evenly_kw = self._feeder, shares(net_kw, stores.usable_kw)
+        in_order_kw = batteries_first(feeder, stores, ahead.steps, need, net_kw)
+        if feeder.open_ended:
+            return in_order_kw
+        if not (self._merit_order and len(feeder.storage)):
             return evenly_kw
-        fuel_kw, stored_kw = (
-            stores.usable_kw[:, kind].sum(1) for kind in (units.turbines, units.storage)
-        )
-        lacking_kw = np.maximum(need.kw[:, -1] - stored_kw, self._supply.margin_kw)
-        ample = np.clip(fuel_kw / lacking_kw - AMPLE, 0, 1)[:, None]
-        return evenly_kw + ample * (self._batteries_first(stores, ahead, need, net_kw) - evenly_kw)
-
-    def _batteries_first(
-        self, stores: Stores, ahead: tiers.Spans, need: Need, net_kw: Array
-    ) -> Array:
-        """Share the net load so that turbines give only what the batteries need to last.
-
-        That leaves the batteries room for the renewables, and burns no fuel before it is needed.
-        """
-        mt, units, later = self._feeder.turbines, self._feeder.units, ahead.steps - 1
-        is_turbine = np.arange(units.storage.stop) < len(mt)
-        able = np.minimum(stores.reserve_kw[:, units.turbines] / mt.p_max_kw, 1)
-        stored = np.minimum(
-            stores.reserve_kw[:, units.storage, None],
-            self._feeder.storage.discharge_max_kw[:, None] * ahead.steps,
-        )
-        lacking = need.kw - HEADROOM * need.load_kw - stored.sum(axis=1)  # prices find the losses
-        by_rating = lacking - LATER_OUTPUT * (able @ mt.p_max_kw)[:, None] * later
-        by_ramps = (
-            lacking / ahead.steps - LATER_OUTPUT * (able @ mt.ramp_up_kw)[:, None] * later / 2
-        )
-        wanted_kw = np.maximum(by_rating, by_ramps).max(axis=1)
-        most_kw = net_kw - stores.low_kw @ ~is_turbine
-        share_kw = _shares(np.minimum(wanted_kw, most_kw), stores.usable_kw * is_turbine)
-        rest_kw = net_kw - np.clip(share_kw, stores.low_kw, stores.high_kw) @ is_turbine
-        room_kw = np.where(rest_kw[:, None] > 0, stores.high_kw, -stores.low_kw)
-        return share_kw + _shares(rest_kw, np.maximum(room_kw, 0) * ~is_turbine)
+        ample = ampleness(feeder, stores, need, self._supply.margin_kw)
+        return evenly_kw + ample * (in_order_kw - evenly_kw)
 
     def _firm_pickup(
         self, seen: Readings, ahead: tiers.Spans, pickup: Array, floor: Array, lasting: Array
@@ -239,10 +208,10 @@ class TargetRule:
         hard_kw = np.minimum(need_kw + CHARGING * room_kw, lacking_kw)
         hard_kw = stores.usable_kw * (hard_kw / (held @ is_set + 1e-9))[:, None]
         hard_kw = np.minimum(hard_kw, stores.high_kw)
-        following_kw = _shares(need_kw, held)
+        following_kw = shares(need_kw, held)
         if self._feeder.open_ended:
             spending = stores._replace(usable_kw=held)
-            following_kw = self._batteries_first(spending, ahead, need, need_kw)
+            following_kw = batteries_first(self._feeder, spending, ahead.steps, need, need_kw)
         sets_kw = np.where(fuel.must_form(seen.online), following_kw, hard_kw)
         sets_kw = np.maximum(sets_kw, stores.low_kw)
         sets_kw = fuel.without_leftover_kw(reserves_kw(self._feeder, seen.state), sets_kw)
@@ -250,7 +219,7 @@ class TargetRule:
         sets_kw = np.clip(sets_kw, stores.low_kw, stores.high_kw) * is_set
 
         rest_kw = need_kw - (sets_kw * line_up.running).sum(axis=1)
-        share_kw = sets_kw + _shares(rest_kw, held * (1 - is_set))
+        share_kw = sets_kw + shares(rest_kw, held * (1 - is_set))
         logits = self._store_logits(stores, share_kw, action, running)
         tied = self._feeder.droop.ignores_p[: len(is_set)]
         low_kw, high_kw = stores.low_kw * line_up.running, stores.high_kw * line_up.running
@@ -271,11 +240,6 @@ class TargetRule:
             part = np.where(tied, (part * sharing(feeder, running).tied).sum(1)[:, None], part)
             entry[tied] = feeder.droop.units[0]
         return _soft_logit(np.clip(part, -0.1, 1.1) + action.power[:, entry])
-
-
-def _shares(need_kw: Array, held_kw: Array) -> Array:
-    """Share a need among the stores, by the energy that they hold."""
-    return held_kw * (need_kw / (held_kw.sum(axis=1) + 1e-9))[:, None]
 
 
 def _sigmoid(logit: Array) -> Array:

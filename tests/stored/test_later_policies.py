@@ -1,4 +1,4 @@
-"""Today's code, held to policies of format versions 2 and 3."""
+"""Today's code, held to policies of format versions 2 to 4."""
 
 import json
 from pathlib import Path
@@ -11,6 +11,7 @@ from solvers.runtime import Runtime
 
 VERSIONS = {"weak_diesel": 2, "solar_island": 2, "solar": 3, "set": 3, "three_phase": 3}
 VERSIONS |= {"town": 3, "sets": 3, "village_set": 3}
+VERSIONS |= dict.fromkeys(["open_end", "open_set", "open_plain", "known_target", "ample_fuel"], 4)
 FOLDERS = {
     name: Path(__file__).parent / f"v{n}" / "policies" / name for name, n in VERSIONS.items()
 }

@@ -12,9 +12,10 @@ from envs.grid.horizon import with_steps
 from envs.simulation.plant import local_plant
 from envs.simulation.rollout import black_start, rollout
 from envs.simulation.survival import play_survival
-from solvers.policies import reserves, tiers
+from solvers.policies import tiers
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.features import Features
+from solvers.policies.reading import reserves
 from tests.feeders import make_plant, make_source
 from tests.outages import BATTERY, PV, SET, TANK, best_with_a_tank, hybrid, island
 from tests.solvers.random_controllers import random_policy, wild_day

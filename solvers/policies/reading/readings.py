@@ -11,8 +11,8 @@ from envs.simulation.layout import Layout
 from envs.simulation.limits import turbine_switching
 from envs.simulation.signals import Observation, State, extended, state_layout
 from solvers.policies import tiers
-from solvers.policies.demand import DemandReader, DemandReadings
-from solvers.policies.reserves import ReserveReader, ReserveReadings
+from solvers.policies.reading.demand import DemandReader, DemandReadings
+from solvers.policies.reading.reserves import ReserveReader, ReserveReadings
 
 FORECAST_BINS = (0, 1 / 24, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 3 / 4, 1)  # as parts of the first window
 
