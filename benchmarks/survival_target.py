@@ -132,9 +132,8 @@ def measure(seed: int, out_of_reach: bool, race: bool, store: Store) -> list[str
             middle, low, high = (100 * figure for figure in chance.after(steps))
             episodes = rollout(plant, controller, scored).episodes()
             unsafe = f", {count} violations" if (count := episodes.violations.sum()) else ""
-            return (
-                f"{middle:.1f}% ({low:.0f}–{high:.0f}), {episodes.score.sum() / unit:.3f}×{unsafe}"
-            )
+            gain = episodes.score.sum() / unit - 1
+            return f"{middle:.1f}% ({low:.0f}–{high:.0f}), {gain:+.1%}{unsafe}"
 
         critical = plant.feeder.critical
         cells = [str(seed), f"{critical.hours:g} h, {critical.probability:.0%}"]
@@ -147,7 +146,7 @@ def measure(seed: int, out_of_reach: bool, race: bool, store: Store) -> list[str
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Print a row for each seed: survival with its interval, and the score over the baseline's."""
+    """Print a row for each seed: survival with its interval, and the gain over the baseline's score."""
     environment.set_defaults()
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("seeds", type=int, nargs="+")

@@ -26,7 +26,7 @@ from envs.grid.feeder_settings import (
     UnitSettings,
 )
 from envs.grid.network import Network
-from envs.grid.outage import SurvivalTarget
+from envs.grid.outage import MOST_STEPS, SurvivalTarget
 from envs.grid.phase_network import PhaseNetwork
 from envs.readers import read_load_profile
 from envs.readers.network_file import DATA, circuit_path, read_network_and_units
@@ -128,10 +128,12 @@ def _assembled(
     loads = _loads(settings, given, open_ended)
     target = settings.critical or SurvivalTarget()
     if target.hours is not None and settings.steps_before(target.hours) > settings.steps:
+        cure = "Raise feeder.steps, or give a scenario.duration and no feeder.steps."
+        if settings.steps_before(target.hours) > MOST_STEPS:
+            cure = f"They can have {MOST_STEPS:,} steps: give fewer hours, or longer steps."
         raise InputError(
             f"feeder.critical.hours={target.hours:g}: episodes last only "
-            f"{settings.steps * settings.step_hours:g} hours. Raise feeder.steps, or give a "
-            "scenario.duration and no feeder.steps."
+            f"{settings.steps * settings.step_hours:g} hours. {cure}"
         )
 
     def columns(group: str, kind: str, model: type[UnitSettings]) -> dict[str, Any]:

@@ -88,6 +88,7 @@ def test_units_fail_for_good_and_each_on_its_own():
         ({"feeder": {"critical": {"hours": 9, "probability": 99}}}, r"critical\.probability"),
         ({"feeder": {"critical": {"hours": 9}}}, "needs both hours and probability"),
         ({"feeder": {"critical": {"hours": 99, "probability": 1}}}, "episodes last only 45 hours"),
+        ({"feeder": {"critical": {"hours": 5000, "probability": 1}}}, "give fewer hours"),
         ({"feeder": {"turbines": [TANK | {"fuel_max": 9}]}}, r"more than fuel_max \(9\)"),
         ({"feeder": {"step_hours": 5}}, "the steps must divide a day"),
     ],
