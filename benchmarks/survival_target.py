@@ -146,7 +146,7 @@ def measure(seed: int, out_of_reach: bool, race: bool, store: Store) -> list[str
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Print a row for each seed: survival with its interval, and the gain over the baseline's score."""
+    """Print each seed's row: survival with its interval, and the gain in score on the baseline."""
     environment.set_defaults()
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("seeds", type=int, nargs="+")

@@ -210,15 +210,18 @@ def _three_phase(section: Place) -> Iterator[Figure]:
 
 
 def _readme(page: Place, results: Place) -> Iterator[Figure]:
-    """The headline's means are over the rows of two tables of the results."""
+    """The headline's means are over the rows of three tables of the results."""
     ordinary = _cases(results.section("ordinary-microgrids"), "seed and microgrid")
-    forming = [c for c in _cases(results, "seed and microgrid") if c not in ordinary]
+    open_ended = _cases(results.section("outages-of-unknown-length"), "seed and microgrid")
+    forming = [c for c in _cases(results, "seed and microgrid") if c not in ordinary + open_ended]
     three_phase = _cases(results.section("three-phase-feeders"), "feeder")
     for bullet in page.find(r"(?m)^- .*(?:\n  .*)*"):
         if bullet.sentence("generated microgrids"):
             yield from _headline(bullet, ordinary)
         elif bullet.sentence("On {} more"):
             yield from _headline(bullet, forming)
+        elif bullet.sentence("In outages of unknown length"):
+            yield from _headline(bullet, open_ended)
         elif three_phase:
             runs = [(Measurement(c, "winner"), Measurement(c, "mpc_full")) for c in three_phase]
             behind = derived(lambda *x: -min(x) - LEVEL_POINTS, *(lead_points(*r) for r in runs))
