@@ -26,7 +26,7 @@ class Layout(Generic[Batch]):
         self._parts = [
             ((..., at), i) for at, i in zip(self.columns.values(), self._inner, strict=True)
         ]
-        self._nested = [(place, inner) for place, inner in enumerate(self._inner) if inner]
+        self._nested = [(place, inner) for place, inner in enumerate(self._inner) if inner][::-1]
         self._sizes, self.width = sizes, sum(sizes)
 
     def pack(self, fields: Batch) -> Array:
@@ -34,19 +34,18 @@ class Layout(Generic[Batch]):
 
         A field that has a layout of its own may come packed already.
         """
-        parts = list(fields)
+        parts, sizes = list(fields), self._sizes.copy()
         for place, inner in self._nested:
-            if isinstance(parts[place], tuple):
-                parts[place] = inner.pack(parts[place])
-        if [part.shape[-1] for part in parts] != self._sizes:
-            for name, part, size in zip(self.columns, parts, self._sizes, strict=True):
-                check_shape(name, part, (*parts[0].shape[:-1], size))
+            if isinstance(fields[place], tuple):
+                parts[place : place + 1], sizes[place : place + 1] = fields[place], inner._sizes
+        if [part.shape[-1] for part in parts] != sizes:
+            self.check(fields, parts[0].shape[:-1])
         return np.concatenate(parts, axis=-1)
 
     def check(self, fields: Batch, leading: tuple[int, ...]) -> None:
         """Raise `ValueError` unless every field has these leading axes, and then its width."""
         for (name, at), inner, field in zip(self.columns.items(), self._inner, fields, strict=True):
-            if inner:
+            if inner and isinstance(field, tuple):
                 inner.check(field, leading)
             else:
                 check_shape(name, field, (*leading, at.stop - at.start))
