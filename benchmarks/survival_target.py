@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.breadth import prepare
-from benchmarks.figures.runs import BareSweep
+from benchmarks.figures.runs import SURVIVAL_EPISODES, BareSweep
 from envs.grid.outage import SurvivalTarget
 from envs.scenarios.source import ScenarioSource
 from envs.simulation.plant import local_plant
@@ -40,7 +40,8 @@ from solvers.learning.cpo.settings import CpoSettings
 from solvers.learning.learner import Training
 from solvers.policies.decoded_policy import untrained
 
-CHOOSING_EPISODES, SURVIVAL_EPISODES, SCORED_EPISODES = 400, 2000, 128
+CHOOSING_EPISODES, SCORED_EPISODES = 400, 128
+CONTROLLERS = ("winner", "untrained", "critical_only")
 SHORTEST_HOURS = 6
 # The target's probability, and the survival of `critical_only` at its hours.
 BINDING, OUT_OF_REACH = (0.9, 0.96), (0.99, 0.85)
@@ -114,35 +115,43 @@ def with_penalty(sweep: BareSweep, penalty: float) -> tuple[ValidationResult, Co
     return best, policy.controller(plant)
 
 
-def measure(seed: int, out_of_reach: bool, race: bool, store: Store) -> list[str]:
-    """Return a seed's cells of the table."""
+def measure(seed: int, out_of_reach: bool, race: bool, store: Store) -> dict[str, Any]:
+    """Return a seed's target, and each controller's figures in percent."""
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         arguments = prepare(str(seed), Path())[1]
         target = choose_target(read_source(Config.parse(compose(arguments, Config))), out_of_reach)
         if target is None:
-            return [str(seed), "it has no such target"]
+            return {"target": "it has no such target"}
         sweep = BareSweep((*arguments, target), store, f"{seed}-{out_of_reach}")
         source, plant, steps = sweep.source, sweep.plant, sweep.plant.feeder.target_steps
         scored, many = (source.draw("test", n, 0) for n in (SCORED_EPISODES, SURVIVAL_EPISODES))
         weeks, rival = source.weeks("test", many.size, 0), sweep.controller("critical_only")
         unit = rollout(plant, rival, scored).episodes().score.sum()
 
-        def cell(controller: Controller) -> str:
-            chance = survival_curve(play_survival(plant, controller, many, steps), steps, weeks)
-            middle, low, high = (100 * figure for figure in chance.after(steps))
+        def figures(controller: Controller) -> dict[str, float]:
+            curve = survival_curve(play_survival(plant, controller, many, steps), steps, weeks)
             episodes = rollout(plant, controller, scored).episodes()
-            unsafe = f", {count} violations" if (count := episodes.violations.sum()) else ""
-            gain = episodes.score.sum() / unit - 1
-            return f"{middle:.1f}% ({low:.0f}–{high:.0f}), {gain:+.1%}{unsafe}"
+            parts = *curve.after(steps), episodes.score.sum() / unit - 1
+            found = dict(
+                zip(("survival", "low", "high", "gain"), 100 * np.array(parts), strict=True)
+            )
+            return found | {"violations": int(episodes.violations.sum())}
 
         critical = plant.feeder.critical
-        cells = [str(seed), f"{critical.hours:g} h, {critical.probability:.0%}"]
-        cells += [cell(sweep.controller(name)) for name in ("winner", "untrained")] + [cell(rival)]
+        result: dict[str, Any] = {"target": f"{critical.hours:g} h, {critical.probability:.0%}"}
+        result |= {name: figures(sweep.controller(name)) for name in CONTROLLERS}
         if race:
             runs = {penalty: with_penalty(sweep, penalty) for penalty in PENALTIES}
             chosen = max(runs, key=lambda penalty: runs[penalty][0].objective)
-            cells += [cell(sweep.trial_controller(0)), f"{cell(runs[chosen][1])} at {chosen:g}"]
-        return cells
+            result["one trial"] = figures(sweep.trial_controller(0))
+            result["best penalty"] = figures(runs[chosen][1]) | {"price": chosen}
+        return result
+
+
+def _cell(figures: dict[str, float]) -> str:
+    text = "{survival:.1f}% ({low:.0f}–{high:.0f}), {gain:+.1f}%".format_map(figures)
+    text += f", {figures['violations']} violations" * bool(figures["violations"])
+    return text + (f" at {figures['price']:g}" if "price" in figures else "")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -154,13 +163,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--race", action="store_true", help="train with fixed penalties too")
     parser.add_argument("--store", type=Path, help="keeps the sweeps, so that a run can go on")
     options = parser.parse_args(arguments)
-    header = ["seed", "target", "winner", "untrained", "`critical_only`"]
+    header = ["seed", "target", *CONTROLLERS]
     header += ["one trial", "best penalty"] * options.race
     print(f"| {' | '.join(header)} |", "|---" * len(header) + "|", sep="\n", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         store = Store(str((options.store or Path(scratch)).resolve()))
         for seed in options.seeds:
-            cells = measure(seed, options.out_of_reach, options.race, store)
+            target, *found = measure(seed, options.out_of_reach, options.race, store).values()
+            cells = [str(seed), target, *map(_cell, found)]
             print(f"| {' | '.join(cells)} |", flush=True)
 
 

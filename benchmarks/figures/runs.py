@@ -17,8 +17,9 @@ from benchmarks.figures.values import Case, Measurement, Result
 from envs.arrays import Array, take
 from envs.scenarios.source import Scenarios, ScenarioSource
 from envs.simulation.plant import local_plant
-from envs.simulation.rollout import rollout
+from envs.simulation.rollout import Trajectory, rollout
 from envs.simulation.signals import Controller
+from envs.simulation.survival import play_survival
 from pipeline.checking.problem import read_problem, read_source
 from pipeline.config.composition import compose
 from pipeline.config.search import trial_config
@@ -35,6 +36,8 @@ from pipeline.training.validation import Validator, validation_scenarios
 from solvers.baselines.catalogue import baseline_controller
 from solvers.baselines.forecast import fit_hedge
 from solvers.policies.decoded_policy import untrained
+
+SURVIVAL_EPISODES = 2000
 
 
 def measure(arguments: Case, measurements: Sequence[Measurement], results: Results) -> None:
@@ -70,7 +73,21 @@ def _race() -> Result:
     return training.measure()
 
 
-BENCHMARKS: dict[str, Callable[..., Result]] = {"rlc4clr": _rlc4clr, "race": _race}
+def _survival_target(seed: str, kind: str) -> Result:
+    from benchmarks import survival_target
+
+    with tempfile.TemporaryDirectory() as folder:
+        number = int(seed.partition("=")[2])
+        return survival_target.measure(
+            number, kind == "out_of_reach", kind == "race", Store(folder)
+        )
+
+
+BENCHMARKS: dict[str, Callable[..., Result]] = {
+    "rlc4clr": _rlc4clr,
+    "race": _race,
+    "survival_target": _survival_target,
+}
 
 
 class BareSweep:
@@ -91,18 +108,33 @@ class BareSweep:
         episodes = trajectory.episodes()
         first_kw, peak_percent = served_power(source.feeder, trajectory)
         demand_kwh = source.feeder.loads.consumed_kw.sum() * source.feeder.rules.step_hours
-        result = {
+        result: dict[str, Any] = {
             "scores": episodes.score.tolist(),
             "violations": episodes.violations.sum(axis=1).tolist(),
             "served_percent": 100 * float(episodes.served_kwh.mean() / demand_kwh),
             "first_kw": first_kw,
             "peak_percent": peak_percent,
         }
+        if source.feeder.target_steps:
+            result |= self._survival(controller, scenarios, trajectory)
         if measurement.rated:
             result["bounds"] = self._bounds(scenarios).tolist()
         if measurement.controller == "winner":
             result["curves"] = [curve.score_ratio for curve in self._search.curves()]
         return result
+
+    def _survival(self, controller: Controller, scenarios: Scenarios, path: Trajectory) -> Result:
+        """Return the survival by hour, and the part of their demand that the other loads get."""
+        feeder, sweep = self.source.feeder, self.config.sweep
+        many = self.source.draw("test", SURVIVAL_EPISODES, sweep.scenario_seed)
+        hours = play_survival(self.plant, controller, many) * feeder.rules.step_hours
+        level = feeder.loads.levels[None] if scenarios.demand is None else scenarios.demand
+        others_kw = level.swapaxes(0, 1) * (feeder.loads.peak[0].clip(0) * ~feeder.critical_loads)
+        expected_kw = feeder.weights(feeder.rules.steps)[:, None, None] * others_kw
+        served = (expected_kw * path.applied.pickup).mean() / expected_kw.mean()
+        last = int(feeder.rules.steps * feeder.rules.step_hours)
+        curve = {str(hour): 100 * float((hours >= hour).mean()) for hour in range(1, last + 1)}
+        return {"survival": curve, "others_percent": 100 * float(served)}
 
     def _episodes(self, measurement: Measurement) -> tuple[ScenarioSource, Scenarios]:
         source, sweep = self.source, self.config.sweep

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 from benchmarks.figures.pages import SCORE, Place
+from benchmarks.figures.survival import target_figures, town_figures
 from benchmarks.figures.values import (
     MPCS,
     Case,
@@ -148,6 +149,8 @@ def _results(page: Place) -> Iterator[Figure]:
     yield from _prose(bundled, "BFL scores {} with {}", ratio(bfl), violations_a_day(bfl))
     yield from _prose(bundled, "`mpc` {} with {}", ratio(mpc), violations_a_day(mpc))
 
+    yield from target_figures(page.section("survival-targets"))
+    yield from town_figures(page.section("the-town"))
     yield from _rlc4clr(page.section("the-rlc4clr-problem"))
     yield from _safety_filter(page.section("the-safety-filter"))
     yield from _three_phase(page.section("three-phase-feeders"))
