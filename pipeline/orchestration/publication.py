@@ -124,7 +124,8 @@ class Publication:
                 for key, value in row.metrics.items()
                 if replaced or key not in run.data.metrics
             ]
-            if replaced or "test/survival" not in run.data.metrics:
+            # The sweep's winner may change, and a logged curve cannot, so only the trial has it.
+            if run_id != parent and "test/survival" not in run.data.metrics:
                 metrics += [
                     Metric(key, value, each.milliseconds, each.step)
                     for each in run_records.survival_rows(summary)

@@ -62,7 +62,7 @@ def starting_weights(
     searched = SEARCH_EPISODES // 2 if feeder.open_ended else SEARCH_EPISODES
     trial_days = training.source.draw("train", searched, training.seed, BATCH + 1)
     problem = (fingerprint(feeder), digest(days), digest(trial_days))
-    key = (*problem, sizes, training.seed, decoder.margin)
+    key = (*problem, sizes, training.seed, *decoder.options.values())
     if key not in _last_fit:
         fit = partial(_fitted_to_plans, decoder, weights, days, trial_days)
         _last_fit.clear()

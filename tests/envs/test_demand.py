@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from envs.arrays import take
 from envs.errors import InputError
 from envs.grid.feeder_record import feeder_from_record, feeder_to_record
 from envs.scenarios.settings import ScenarioSettings
@@ -27,8 +28,8 @@ def test_demand_error_has_its_deviation_is_partly_common_and_lasts():
 def test_demand_error_leaves_the_weather_and_a_longer_list_leaves_the_first():
     plain, uncertain = source(start_hour="any"), source(start_hour="any", demand_error=0.1)
     few, many = uncertain.draw("test", 3, 1), uncertain.draw("test", 9, 1)
-    for short, long in zip(few, many, strict=True):
-        np.testing.assert_array_equal(short, long[:3])
+    for short, long in zip(few, take(many, slice(3)), strict=True):
+        np.testing.assert_array_equal(short, long)
     np.testing.assert_array_equal(plain.draw("test", 3, 1).actual_kw, few.actual_kw)
 
 

@@ -13,8 +13,9 @@ from pipeline.config.search import Search, trial_config
 from pipeline.config.sweep_config import SweepConfig
 from pipeline.config.yaml_file import read_yaml
 from pipeline.evaluation import policy_problem
+from solvers.policies.policy import load_policy
 from tests.commands import ROOT, run
-from tests.stored import FEEDER_36
+from tests.stored import FEEDER_36, V2
 
 GROUPS = ("feeder", "scenario", "algo", "sweep", "cluster", "tracking", "experiment")
 
@@ -255,7 +256,7 @@ def test_what_the_cluster_can_never_meet_is_refused(settings):
 def test_a_policys_bundled_feeder_brings_its_scenario_unless_one_is_named():
     def scenario(*arguments):
         given = evaluate.EvaluateConfig.parse(compose(arguments, evaluate.EvaluateConfig))
-        return policy_problem._bundled_scenario("solar_island", given)
+        return policy_problem._bundled_scenario(load_policy(V2 / "policies/solar_island"), given)
 
     assert (
         scenario("scenario.bias=[1,1]") == config("scenario=solar", "scenario.bias=[1,1]").scenario

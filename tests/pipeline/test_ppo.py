@@ -14,11 +14,13 @@ import yaml
 
 from envs.simulation.plant import local_plant
 from envs.simulation.rollout import rollout
+from envs.simulation.signals import Decision
 from pipeline.ppo.learner import PpoLearner, estimate_advantages
 from pipeline.ppo.rllib import affine_layers
 from pipeline.ppo.settings import PpoSettings
 from solvers.learning.learner import Training
 from solvers.policies.decoded_policy import untrained
+from solvers.policies.decoder import environment_decoder
 from solvers.policies.policy import Layer, load_policy
 from tests.circuits import village
 from tests.feeders import CONF, bundled_plant, make_source
@@ -51,7 +53,11 @@ def validation_score(learner, controller):
 def test_it_starts_at_the_untrained_decoder_and_beats_it():
     learner = make_learner("36", iterations=24, episodes=64)
     plant = learner.training.plant
-    start = validation_score(learner, untrained(plant))
+    decoder = environment_decoder(plant)  # `untrained`, but for its merit order
+    zero = np.zeros((1, decoder.size))
+    start = validation_score(
+        learner, lambda seen: Decision(decoder(seen, zero.repeat(len(seen.online), 0)))
+    )
     assert validation_score(learner, learner.policy().controller(plant)) == start
     for _ in range(24):
         learner.iterate()

@@ -43,12 +43,12 @@ def test_a_sweep_records_its_trials_baselines_and_winner(swept):
     assert names == ["bfl", "greedy", "mpc", "mpc_budget", "mpc_full", "untrained"]
     files = {entry.path for entry in client(folder).list_artifacts(parent.info.run_id)}
     assert files == {"config.yaml", "figures", "policy", "report.html", *SMALL_TABLES}
-    for each in (parent, *runs(folder, "baseline", "first <b>")):
+    winner = max(trials, key=lambda each: each.data.metrics["best/score_ratio"])
+    for each in (winner, *runs(folder, "baseline", "first <b>")):
         curve = client(folder).get_metric_history(each.info.run_id, "test/survival")
         assert sorted(metric.step for metric in curve) == [1, 2, 3, 4, 5, 6]
     assert parent.data.metrics["test/survival_episodes"] == 128
 
-    winner = max(trials, key=lambda each: each.data.metrics["best/score_ratio"])
     assert load_policy(folder / "my policy").origin["run"] == winner.info.run_id
     assert winner.data.metrics["test/score_ratio"] == parent.data.metrics["test/score_ratio"]
     assert "python -m pipeline.pull +feeder=36 feeder.steps=6 out=policy" in output

@@ -295,7 +295,7 @@ def with_description(**changes):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("policy.json", with_description(format_version=4), "format version 4.*Upgrade"),
+        ("policy.json", with_description(format_version=5), "format version 5.*Upgrade"),
         ("policy.json", with_description(format_version="1"), "policy.json cannot be read"),
         ("policy.json", with_description(sha256=None), "fail their checksum"),
         ("policy.json", lambda content: content.replace(b"930.0", b"931.0"), "checksum"),

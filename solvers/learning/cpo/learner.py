@@ -44,7 +44,8 @@ class CpoLearner:
 
     def __init__(self, settings: CpoSettings, training: Training) -> None:
         self.settings, self.training = settings, training
-        self.decoder = decoder_for(training.plant, settings.margin)
+        start = training.start  # its weights expect the merit order that they were trained with
+        self._use_decoder(start is None or start.options.get("merit_order", False))
         self._weights: Weights = []
         self.momentum: Weights = []
         identity = self._tensor(np.eye(self.decoder.size))
@@ -53,13 +54,19 @@ class CpoLearner:
         self.update = 0
         self.reach = 1.0  # the part of a step that the line search tries first
 
+    def _use_decoder(self, merit_order: bool) -> None:
+        self.merit_order = merit_order
+        self.decoder = decoder_for(
+            self.training.plant, self.settings.margin, merit_order=merit_order
+        )
+
     @cached_property
     def survival(self) -> SurvivalRow | None:
         """The survival target's row, if the feeder has one."""
         if not self.training.plant.feeder.target_steps:
             return None
         pool = self._draw(pool_size(self.training.plant), POOL_BATCH)
-        return SurvivalRow(self.training, pool, self.settings.margin)
+        return SurvivalRow(self.training, pool, self.decoder)
 
     @property
     def weights(self) -> Weights:
@@ -135,6 +142,7 @@ class CpoLearner:
         """Run a Gaussian policy on the plant."""
         arrays, settings = [layer.numpy(force=True) for layer in weights], self.settings
         whole = Shard(arrays, scenarios, noise, settings.gamma, settings.margin, differentiate)
+        whole = whole._replace(merit_order=self.merit_order)
         batch = play_batch(self.training, whole)
         if self.survival is None or (edge := self.survival.play(whole)) is None:
             return batch
@@ -209,6 +217,7 @@ class CpoLearner:
         groups = {"weights": self.weights, "momentum": self.momentum, **self.fisher._asdict()}
         groups["gaussian"] = [self.spread, *self.widths]
         counts = {"update": np.array([self.update]), "reach": np.array([self.reach])}
+        counts |= {"merit_order": np.ones(1)} if self.merit_order else {}
         counts |= {"edge": self.survival.edge} if self.survival else {}
         return counts | {
             f"{name}.{number}": tensor.numpy(force=True).copy()
@@ -223,6 +232,7 @@ class CpoLearner:
             count = sum(key.startswith(f"{name}.") for key in state)
             return [self._tensor(state[f"{name}.{number}"]) for number in range(count)]
 
+        self._use_decoder("merit_order" in state)
         self.update, self.reach = int(state["update"][0]), float(state["reach"][0])
         self._weights, self.momentum = group("weights"), group("momentum")
         self.fisher = fisher.Fisher(group("inputs"), group("outputs"))

@@ -47,6 +47,7 @@ class Shard(NamedTuple):
     gamma: float
     margin: float
     differentiate: bool
+    merit_order: bool = True  # the decoder's option
 
 
 class Played(NamedTuple):
@@ -83,19 +84,19 @@ class _Record(NamedTuple):
 
 def play(plant: Plant, shard: Shard) -> Played:
     """Play a shard's episodes."""
-    return _simulator(plant, shard.gamma, shard.margin).play(shard)
+    return _simulator(plant, shard.gamma, shard.margin, shard.merit_order).play(shard)
 
 
 def play_edge(plant: Plant, shard: Shard) -> Played:
     """Play the survival target's steps. The one row is the episodes' mean `shortfall`."""
-    return _simulator(plant, shard.gamma, shard.margin).play_edge(shard)
+    return _simulator(plant, shard.gamma, shard.margin, shard.merit_order).play_edge(shard)
 
 
 class Simulator:
     """Runs a Gaussian policy on the plant, and differentiates through the whole episode."""
 
-    def __init__(self, plant: Plant, gamma: float, margin: float) -> None:
-        self.plant, self.decoder = plant, decoder_for(plant, margin)
+    def __init__(self, plant: Plant, gamma: float, margin: float, merit_order: bool) -> None:
+        self.plant, self.decoder = plant, decoder_for(plant, margin, merit_order=merit_order)
         feeder, loads, rules = plant.feeder, plant.feeder.loads, plant.feeder.rules
         self._state = state_layout(feeder)
         self._before = Layout(

@@ -20,7 +20,7 @@ from solvers.learning.cpo.pathwise import Played, Shard, play_edge
 from solvers.learning.cpo.shortfall import shortfall
 from solvers.learning.learner import Training
 from solvers.learning.shards import play_shards
-from solvers.policies.decoder import decoder_for
+from solvers.policies.decoder import Decoder
 from solvers.policies.policy import Policy
 
 EDGE_EPISODES = 12
@@ -49,8 +49,8 @@ def _lost_part(plant: Plant) -> float:
 class SurvivalRow:
     """Holds the pool, without the episodes that even `critical_only` loses, and its edge."""
 
-    def __init__(self, training: Training, pool: Scenarios, margin: float) -> None:
-        self._training, self._margin, plant = training, margin, training.plant
+    def __init__(self, training: Training, pool: Scenarios, decoder: Decoder) -> None:
+        self._training, self._decoder, plant = training, decoder, training.plant
         parts = self._play(_ceiling, pool, None)
         reachable = np.concatenate(parts) >= plant.feeder.target_steps
         self._size, self.pool = pool.size, take(pool, reachable)
@@ -62,7 +62,7 @@ class SurvivalRow:
         """Return each of the pool's episodes' shortfall under the mean action."""
         if not self.pool.size:
             return np.zeros(0)
-        options = decoder_for(self._training.plant, self._margin).options
+        options = self._decoder.options
         policy = Policy("cpo", self._training.plant.feeder, network.as_layers(weights), options)
         return np.concatenate(self._play(_shortfalls, self.pool, policy))
 
@@ -71,7 +71,7 @@ class SurvivalRow:
 
         The gradient would do the first too, but it cannot see a set that starts sooner.
         """
-        columns = decoder_for(self._training.plant, self._margin).targets.actions.columns
+        columns = self._decoder.targets.actions.columns
         best, fewest = weights, (self.shortfalls(weights) > 0).sum()
         for name, strides in START_STRIDES.items():
             before = best

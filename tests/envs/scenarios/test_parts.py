@@ -43,7 +43,8 @@ def test_parts_change_no_figure(arguments, monkeypatch):
     assert parted_records == records
     for before, after, mean in zip(whole, joined, source.mean("test", 100, 3), strict=True):
         np.testing.assert_array_equal(after, before)
-        np.testing.assert_allclose(mean[0], before.mean(axis=0))
+        if before is not None:
+            np.testing.assert_allclose(mean[0], before.mean(axis=0))
     for before, after in zip(hedge, parted_hedge, strict=True):
         np.testing.assert_allclose(after, before, atol=1e-12)
 
