@@ -20,11 +20,13 @@ TOLERANCE = 1e-7  # of that power
 MAX_STEPS, MAX_TRIES = 60, 30
 
 # Plain loops throughout: numba takes seconds longer to compile array expressions.
-FAST = {"reassoc", "contract", "nsz"}
+# A loop that writes arrays must not reorder its sums. The compiler makes two copies of it and picks
+# one by where the arrays lie in memory, so two runs would round differently.
+FAST = {"contract"}
 kernel = compiled(error_model="numpy", fastmath=FAST)
 # For what allocates nothing. Counting references to a `Problem` would take longer than the work.
 stage = compiled(error_model="numpy", fastmath=FAST, _nrt=False)
-inline = compiled(error_model="numpy", fastmath=FAST - {"reassoc"}, _nrt=False, forceinline=True)
+inline = compiled(error_model="numpy", fastmath=FAST, _nrt=False, forceinline=True)
 
 
 class Problem(NamedTuple):
@@ -156,7 +158,7 @@ def _solve_signed(
         free[worst] = False
 
 
-@stage
+@compiled(fastmath=FAST | {"reassoc"}, _nrt=False)
 def _weighted_dot(left: Array, weights: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(weights)):

@@ -15,7 +15,7 @@ from envs.simulation.rollout import black_start, rollout
 from solvers.policies.decoded_policy import untrained
 from solvers.policies.decoder import MARGIN, Decoder, decoder_for
 from tests.circuits import build
-from tests.feeders import make_plant, make_source
+from tests.feeders import bundled_plant, make_plant, make_source
 from tests.solvers.random_controllers import random_policy, wild_day
 from tests.solvers.small_feeders import star_plant, street_plant
 
@@ -105,3 +105,12 @@ def test_a_tier_that_never_has_demand_does_not_stop_the_others(tmp_path):
     served_kwh = [one_day(each).outcomes.served_kwh.sum() for each in (plant, plain)]
     assert served_kwh[0] == pytest.approx(served_kwh[1], rel=0.01)
     assert served_kwh[0] > 0
+
+
+def test_decisions_do_not_depend_on_where_their_arrays_lie_in_memory():
+    plant, rng, clutter, found = bundled_plant("33"), np.random.default_rng(0), [], set()
+    scenarios = make_source(plant, "stress").draw("validation", 4, 5)
+    for _ in range(200):
+        clutter.append(np.empty(rng.integers(1, 200)))
+        found.add(wild_day(plant, scenarios, 0, 1.0).requested.p_kw.tobytes())
+    assert len(found) == 1
