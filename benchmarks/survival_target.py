@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.breadth import prepare
-from benchmarks.figures.runs import SURVIVAL_EPISODES, BareSweep
+from benchmarks.figures.runs import BareSweep
 from envs.grid.outage import SurvivalTarget
 from envs.scenarios.source import ScenarioSource
 from envs.simulation.plant import local_plant
@@ -31,6 +31,7 @@ from pipeline.checking.problem import read_source
 from pipeline.cli import environment
 from pipeline.config.composition import compose
 from pipeline.config.schema import Config
+from pipeline.config.sweep_config import SURVIVAL_EPISODES
 from pipeline.storage.store import Store
 from pipeline.training.validation import ValidationResult
 from solvers.baselines.catalogue import BaselineSettings, baseline_controller

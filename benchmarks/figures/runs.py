@@ -23,7 +23,7 @@ from envs.simulation.survival import play_survival
 from pipeline.checking.problem import read_problem, read_source
 from pipeline.config.composition import compose
 from pipeline.config.search import trial_config
-from pipeline.config.sweep_config import SweepConfig
+from pipeline.config.sweep_config import SURVIVAL_EPISODES, SweepConfig
 from pipeline.evaluation.jobs import bfl_job, bound_jobs, filtered_if
 from pipeline.evaluation.repeats import play_distinct
 from pipeline.orchestration.study import served_power, shortfall_day
@@ -36,8 +36,6 @@ from pipeline.training.validation import Validator, validation_scenarios
 from solvers.baselines.catalogue import baseline_controller
 from solvers.baselines.forecast import fit_hedge
 from solvers.policies.decoded_policy import untrained
-
-SURVIVAL_EPISODES = 2000
 
 
 def measure(arguments: Case, measurements: Sequence[Measurement], results: Results) -> None:

@@ -62,6 +62,11 @@ class Feeder:
         return self.outage.duration is not None
 
     @cached_property
+    def plain_outage(self) -> bool:
+        """Whether the end is known, the start is the feeder's own, and nothing comes or fails."""
+        return self.outage == OutageModel()
+
+    @cached_property
     def forecast_steps(self) -> int:
         """The steps that a forecast covers when it is issued: all, or a day's with an open end."""
         return (self.open_ended and self.rules.steps_per_day) or self.rules.steps

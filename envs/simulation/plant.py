@@ -11,7 +11,6 @@ from envs.autodiff.tape import taped
 from envs.devices.turbine import TRICKLE_KW
 from envs.flow.power_flow import Demand, Flow, LocalPowerFlow, PowerFlow
 from envs.grid.feeder import Feeder
-from envs.grid.outage import OutageModel
 from envs.grid.phase_network import PhaseNetwork
 from envs.scenarios.source import Scenarios
 from envs.simulation.limits import capacity_kw, saturate, score, switching
@@ -119,7 +118,7 @@ class Plant:
         low_kw, high_kw = capacity_kw(feeder, observation.state)
         fuelled = high_kw[:, turbines] > self.no_load_kw
         able[:, turbines] = switching(feeder, observation)[0] & fuelled
-        if feeder.outage != OutageModel():
+        if not feeder.plain_outage:
             demand_kw = feeder.loads.demand(observation.step, observation.demand)[0].clip(0)
             room_kw = demand_kw.sum(axis=-1) - (low_kw[:, storage] * able[:, storage]).sum(axis=1)
             able[:, turbines] &= feeder.turbines.p_min_kw <= room_kw[:, None]

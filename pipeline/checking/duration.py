@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from envs.grid.feeder import Feeder
-from envs.grid.outage import OutageModel, SurvivalTarget
+from envs.grid.outage import SurvivalTarget
 from envs.grid.phase_network import PhaseNetwork
 from envs.scenarios.distinct import distinct_episodes
 from envs.scenarios.source import ScenarioSource
@@ -95,7 +95,7 @@ def node_count(feeder: Feeder) -> int:
 
 def survival_matters(feeder: Feeder) -> bool:
     """Tell whether the user has named critical loads, or given the outage any odds."""
-    return feeder.critical != SurvivalTarget() or feeder.outage != OutageModel()
+    return feeder.critical != SurvivalTarget() or not feeder.plain_outage
 
 
 def default_survival_episodes(feeder: Feeder) -> int:

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from envs.arrays import Array
-from envs.grid.outage import OutageModel
 from pipeline.evaluation.comparison import Comparison, Estimate, Summary
 from pipeline.evaluation.terminal import counted
 from pipeline.report.style import legend_above, line_style, panels
@@ -31,7 +30,7 @@ def shown_episode(comparison: Comparison) -> int:
     The lowest would then be one whose set fails at once, or whose fuel never comes.
     """
     order = _shared_bounds(comparison).argsort(kind="stable")
-    return int(order[0 if comparison.feeder.outage == OutageModel() else len(order) // 2])
+    return int(order[0 if comparison.feeder.plain_outage else len(order) // 2])
 
 
 def _shared_bounds(comparison: Comparison) -> Array:

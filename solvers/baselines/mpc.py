@@ -3,7 +3,6 @@
 import numpy as np
 
 from envs.arrays import Array, concatenate, take
-from envs.grid.outage import OutageModel
 from envs.grid.phase_network import PhaseNetwork
 from envs.simulation.limits import switching
 from envs.simulation.plant import Plant
@@ -98,7 +97,7 @@ class Mpc:
 
     def _solve(self, observation: Observation) -> Solved:
         feeder = self._plant.feeder
-        if feeder.outage != OutageModel():
+        if not feeder.plain_outage:
             able = observation.online.copy()
             able[:, feeder.units.turbines] = switching(feeder, observation)[0]
             if not able[:, feeder.droop.units].any():  # the island is dark, whatever is planned

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 from envs.arrays import Array, Indices, Mask
 from envs.devices.turbine import TRICKLE_KW
 from envs.grid.feeder import Feeder
-from envs.grid.outage import OutageModel
 from envs.simulation.margins import RATING_TOLERANCE
 from envs.simulation.plant import local_plant
 from envs.simulation.signals import State
@@ -142,7 +141,7 @@ class Program:
         # A forming turbine that runs dry may leave the island dark. A plain one does so only where
         # the network draws power without load, which MPCs reckon with only under an `OutageModel`.
         # That brings further excuses, which `Plant.out_of_fuel` lists.
-        self.more_excuses = feeder.outage != OutageModel()
+        self.more_excuses = not feeder.plain_outage
         reckoned = formulation.bounding or self.more_excuses
         self.no_load_kw = local_plant(feeder).no_load_kw if reckoned else 0.0
         self.may_run_dry = mt.droop & (mt.switched | (self.no_load_kw > TRICKLE_KW))

@@ -21,7 +21,7 @@ from envs.simulation.signals import (
 from solvers.safety.check import Verdict, check, with_mismatch
 from solvers.safety.margins import BALANCE_ROWS, MARGIN, FilterRows, with_broken_rows
 from solvers.safety.projection import Projection, set_point_range_kw
-from solvers.safety.reserves import PLAIN_OUTAGE, sustainable_kw
+from solvers.safety.reserves import sustainable_kw
 
 MAX_ROUNDS = 20
 FEW_ROWS = 8  # broken limits that join the QP in each of the first rounds
@@ -57,7 +57,7 @@ def make_safe(plant: Plant, observation: Observation, command: Command) -> Verdi
     If none has to change, the verdict holds `command` itself.
     """
     verdict = check(plant, observation, command)
-    if not verdict.safe.all() and plant.feeder.outage != PLAIN_OUTAGE:
+    if not verdict.safe.all() and not plant.feeder.plain_outage:
         verdict = turned_off(plant, observation, verdict)
     for row in np.flatnonzero(~verdict.safe):
         one = slice(row, row + 1)

@@ -4,12 +4,10 @@ import numpy as np
 
 from envs.arrays import Array, Mask
 from envs.grid.feeder import Feeder
-from envs.grid.outage import OutageModel
 from envs.simulation import window
 from envs.simulation.plant import Plant
 from envs.simulation.signals import Observation
 
-PLAIN_OUTAGE = OutageModel()  # a known end, the feeder's own start, and no deliveries or failures
 SPARE_FUEL = 1e-5  # in steps at its rating: a set that is short by a rounding error cannot run
 
 
@@ -35,7 +33,7 @@ def sustainable_kw(
 
 def keeps_idle_charge(feeder: Feeder) -> bool:
     """Tell whether forming batteries must keep the network live to the last step."""
-    return bool(feeder.storage.droop.any()) and feeder.outage == PLAIN_OUTAGE
+    return bool(feeder.storage.droop.any()) and feeder.plain_outage
 
 
 def spendable_kw(plant: Plant, observation: Observation) -> Array:

@@ -5,7 +5,6 @@ import numpy as np
 from envs.arrays import Array, Indices
 from envs.grid.feeder import Feeder
 from envs.simulation.signals import extended
-from solvers.safety.reserves import PLAIN_OUTAGE
 
 FINE_HOURS = 24  # the steps that are played one by one
 SPAN_HOURS = ((72, 3), (np.inf, 6))  # up to which hour ahead the later spans are how long
@@ -13,7 +12,7 @@ SPAN_HOURS = ((72, 3), (np.inf, 6))  # up to which hour ahead the later spans ar
 
 def is_plain(feeder: Feeder) -> bool:
     """Tell whether the outage has neither an `OutageModel` nor a survival target."""
-    return feeder.outage == PLAIN_OUTAGE and not feeder.target_steps
+    return feeder.plain_outage and not feeder.target_steps
 
 
 class LookAhead:
